@@ -1,0 +1,56 @@
+"""How the runs converged."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchpps.metrics import indicators
+from torchpps.scoring import Scoring
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class History:
+    """Snapshots taken at even steps of the budget. Every curve is shaped `(snapshots, runs)`.
+
+    Attributes:
+        evaluations: The evaluations that each run had used at each snapshot.
+        diagnostics: Curves by name: `feasible_fraction` and, where the algorithm has them,
+            `epsilon`, `change_rate` (the paper's r_k) and `pulling`.
+    """
+
+    evaluations: Tensor
+    diagnostics: dict[str, Tensor]
+    # (snapshots, runs, points, objectives), padded with rows of NaN.
+    _fronts: Tensor
+    # The first run's working population: (snapshots, points, objectives) and (snapshots, points).
+    _population_f: Tensor
+    _population_violation: Tensor
+    _scoring: Scoring
+
+    def igd(self, front: Any = None) -> Tensor:
+        """Each run's IGD at each snapshot; inf until it has a feasible point."""
+        return self._distances(indicators.igd, front)
+
+    def igd_plus(self, front: Any = None) -> Tensor:
+        """Each run's IGD+ at each snapshot."""
+        return self._distances(indicators.igd_plus, front)
+
+    def hypervolume(self, reference_point: Any = None) -> Tensor:
+        """Each run's hypervolume at each snapshot, all from one reference point."""
+        values = self._scoring.hypervolumes(self._each_front(), reference_point)
+        return values.view(self._fronts.shape[:2])
+
+    def __len__(self) -> int:
+        return len(self.evaluations)
+
+    def __repr__(self) -> str:
+        return f"History({len(self)} snapshots of igd, hypervolume, {', '.join(self.diagnostics)})"
+
+    def _distances(self, measure: Callable[[Any, Any], float], front: Any) -> Tensor:
+        values = self._scoring.distances(measure, self._each_front(), front)
+        return values.view(self._fronts.shape[:2])
+
+    def _each_front(self) -> Iterator[Tensor]:
+        return iter(self._fronts.flatten(0, 1))

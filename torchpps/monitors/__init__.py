@@ -1,0 +1,1 @@
+"""Observers of a running optimization: the progress bar and TensorBoard."""

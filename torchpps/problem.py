@@ -1,0 +1,181 @@
+"""A function to optimize, with its bounds."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpps.adapters import NumpyFunction, PointwiseFunction, PymooFunction, pymoo_variables
+from torchpps.bounds import checked_bounds, checked_indices, checked_names
+from torchpps.checks import real_number
+from torchpps.evaluation import Evaluation, Values, matched
+
+
+class Problem:
+    """A function of `x`, shaped `(points, variables)`, that returns an `Evaluation` or just `f`.
+
+    Args:
+        function: A torch function, or None to evaluate elsewhere through `Optimizer`.
+        lower: Each variable's least value.
+        upper: Each variable's greatest value.
+        maximize: Indices of the objectives to maximize. The others are minimized.
+        integers: Indices of the variables that take whole values.
+        name: The problem's name in tables, plots and stored files.
+        variable_names: Defaults to x0, x1, ...
+        objective_names: Defaults to f1, f2, ...
+        front: The true Pareto front, `(points, objectives)`, or a function that computes it.
+        reference_point: Where hypervolume is measured from, in the objectives' own signs.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Evaluation | Values] | None,
+        lower: Values,
+        upper: Values,
+        *,
+        maximize: Sequence[int] = (),
+        integers: Sequence[int] = (),
+        name: str = "problem",
+        variable_names: Sequence[str] | None = None,
+        objective_names: Sequence[str] | None = None,
+        front: Values | Callable[[], Values] | None = None,
+        reference_point: Sequence[float] | None = None,
+    ) -> None:
+        if function is not None:
+            _check_callable(function)
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"name must be a non-empty string, got {name!r}")
+        self.name = name
+        self.lower, self.upper, self.variable_names = checked_bounds(lower, upper, variable_names)
+        self.objective_names = checked_names("objective_names", objective_names)
+        objectives = len(self.objective_names) if self.objective_names else None
+        self.maximize = checked_indices("maximize", maximize, objectives)
+        self.integers = checked_indices("integers", integers, self.variables)
+        for index in self.integers:
+            if math.ceil(self.lower[index]) > self.upper[index]:
+                raise ValueError(
+                    f"variable {index} ({self.variable_names[index]}) is in integers, but no "
+                    "whole number lies between its bounds; widen them"
+                )
+        self.reference_point = (
+            None
+            if reference_point is None
+            else tuple(real_number("reference_point", float(v)) for v in reference_point)
+        )
+        self._function = function
+        self._front = front
+        # Tells apart problems of one name in stored files: a suite's options, a file's digest.
+        self._variant = ""
+
+    @classmethod
+    def from_numpy(
+        cls, function: Callable[[np.ndarray], Any], lower: Values, upper: Values, **options: Any
+    ) -> "Problem":
+        """A problem whose function takes a numpy array of shape `(points, variables)`."""
+        return cls(NumpyFunction(_check_callable(function)), lower, upper, **options)
+
+    @classmethod
+    def from_pointwise(
+        cls,
+        function: Callable[[np.ndarray], Any],
+        lower: Values,
+        upper: Values,
+        *,
+        executor: Executor | None = None,
+        **options: Any,
+    ) -> "Problem":
+        """A problem whose function takes one point, as a numpy array, through `executor` if any."""
+        if executor is not None and not hasattr(executor, "map"):
+            raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}")
+        return cls(PointwiseFunction(_check_callable(function), executor), lower, upper, **options)
+
+    @classmethod
+    def from_pymoo(cls, problem: Any, **options: Any) -> "Problem":
+        """A pymoo problem of real or integer variables. Its front, often a download, is unused."""
+        lower, upper, integers, names = pymoo_variables(problem)
+        found = {"name": type(problem).__name__, "integers": integers, "variable_names": names}
+        return cls.from_numpy(PymooFunction(problem), lower, upper, **(found | options))
+
+    @property
+    def variables(self) -> int:
+        """The number of variables."""
+        return len(self.lower)
+
+    def evaluate(self, x: Tensor | np.ndarray | Sequence[Any]) -> Evaluation:
+        """Evaluate `x`, shaped `(..., variables)`, in its dtype and on its device."""
+        if self._function is None:
+            raise ValueError(
+                f"{self.name} has no function; give it one, or use Optimizer's ask and tell"
+            )
+        points = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
+        if not points.is_floating_point():
+            points = points.to(torch.get_default_dtype())
+        if points.shape[-1:] != (self.variables,):
+            raise ValueError(f"x has shape {tuple(points.shape)}, expected (..., {self.variables})")
+        flat = points.reshape(-1, self.variables)
+        # The function gets a copy, which it may change in place.
+        evaluation = matched(self._function(flat.clone()), flat, points.shape[:-1])
+        check_objective_count(self, evaluation.f.shape[-1])
+        return evaluation
+
+    def pareto_front(self) -> Tensor:
+        """The true front, `(points, objectives)`, in float64 on the CPU."""
+        if self._front is None:
+            raise ValueError(f"{self.name} has no known front; give it one with Problem(front=...)")
+        given = self._front() if callable(self._front) else self._front
+        front = given.detach().cpu() if isinstance(given, Tensor) else torch.tensor(np.array(given))
+        if front.ndim != 2 or not len(front) or not front.isfinite().all():
+            raise ValueError(
+                f"front must be finite and shaped (points, objectives), got {tuple(front.shape)}"
+            )
+        self._front = front.double()
+        return self._front.clone()
+
+    def __repr__(self) -> str:
+        return f"Problem({self.name!r}, variables={self.variables})"
+
+
+def known_front(problem: Problem) -> Tensor | None:
+    """The problem's true front, if it has one."""
+    return None if problem._front is None else problem.pareto_front()
+
+
+def runs_outside_torch(problem: Problem) -> bool:
+    """Whether the function is numpy, pointwise or absent, and so has no gradient."""
+    function = problem._function
+    return function is None or isinstance(function, NumpyFunction | PointwiseFunction)
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """What stored files record of a problem, as JSON values."""
+    return {
+        "name": problem.name,
+        "variant": problem._variant,
+        "lower": problem.lower.tolist(),
+        "upper": problem.upper.tolist(),
+        "maximize": list(problem.maximize),
+        "integers": list(problem.integers),
+    }
+
+
+def check_objective_count(problem: Problem, objectives: int) -> None:
+    """Refuse options that disagree with the number of objectives that the function returns."""
+    if problem.maximize and problem.maximize[-1] >= objectives:
+        raise ValueError(
+            f"maximize lists index {problem.maximize[-1]}, but f has {objectives} objectives; "
+            "indices start at 0"
+        )
+    for option in ("objective_names", "reference_point"):
+        given = getattr(problem, option)
+        if given is not None and len(given) != objectives:
+            raise ValueError(f"{option} has {len(given)} values, but f has {objectives} objectives")
+
+
+def _check_callable(function: Any) -> Any:
+    if not callable(function):
+        raise TypeError(f"function must be callable, got {type(function).__name__}")
+    return function
