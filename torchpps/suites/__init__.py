@@ -1,0 +1,78 @@
+"""The built-in benchmark problems, by name."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchpps.checks import canonical, unknown_name
+from torchpps.problem import Problem
+from torchpps.suites.benchmark import Benchmark
+from torchpps.suites.lircmop import LIRCMOP
+
+_FAMILIES: dict[str, type[Benchmark]] = {
+    "lircmop": LIRCMOP,
+}
+_FAMILY_OF = {name: family for family in _FAMILIES.values() for name in family.names}
+
+SUITES: dict[str, tuple[str, ...]] = {suite: family.names for suite, family in _FAMILIES.items()}
+
+
+def get_problem(
+    name: str,
+    *,
+    variables: int | None = None,
+    objectives: int | None = None,
+    difficulty: int | Sequence[float] | None = None,
+) -> Problem:
+    """A built-in problem, such as "lircmop7" or "LIR-CMOP7", with its true front.
+
+    Args:
+        name: Case and punctuation are ignored.
+        variables: The number of variables, in place of the usual one.
+        objectives: The number of objectives, for C-DTLZ, MW4, MW8 and MW14.
+        difficulty: For DAS-CMOP: a triplet, or its number from 1 to 16 in the paper's table.
+    """
+    name = _known_name(name)
+    given = {"variables": variables, "objectives": objectives, "difficulty": difficulty}
+    options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    allowed = _FAMILY_OF[name].options(name)
+    for option in options:
+        if option not in allowed:
+            raise ValueError(f"{name} has no option {option!r}; it takes {' and '.join(allowed)}")
+    benchmark = _FAMILY_OF[name](name, **options)
+    changed = _changed_options(benchmark)
+    # No front depends on the number of variables, so all sizes share one.
+    shaping = {key: value for key, value in changed.items() if key != "variables"}
+    front = functools.partial(_front, name, **shaping)
+    problem = Problem(benchmark, *benchmark.bounds(), name=name, front=front)
+    problem._variant = ",".join(f"{k}={v}".replace(" ", "") for k, v in changed.items())
+    return problem
+
+
+def _known_name(name: str) -> str:
+    if not isinstance(name, str):
+        raise TypeError(f"name must be a problem's name, such as 'lircmop7', got {name!r}")
+    key = canonical(name)
+    if key in _FAMILY_OF:
+        return key
+    if key in SUITES:
+        first, *_, last = SUITES[key]
+        raise ValueError(f"{name!r} is a suite; name one of its problems, {first!r} to {last!r}")
+    raise ValueError(unknown_name("problem", name, _FAMILY_OF))
+
+
+def _changed_options(benchmark: Benchmark) -> dict[str, Any]:
+    """The options that differ from their defaults, each given the options before it."""
+    changed: dict[str, Any] = {}
+    for option in benchmark.options(benchmark.name):
+        usual = type(benchmark)(benchmark.name, **changed)
+        if getattr(benchmark, option) != getattr(usual, option):
+            changed[option] = getattr(benchmark, option)
+    return changed
+
+
+@functools.lru_cache(maxsize=128)
+def _front(name: str, **options: Any) -> np.ndarray:
+    return _FAMILY_OF[name](name, **options).front().numpy()

@@ -1,0 +1,56 @@
+"""What the suites have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchpps.checks import whole_number
+from torchpps.evaluation import Evaluation
+
+
+class Benchmark(ABC):
+    """One problem of a suite.
+
+    Inside a suite, points run along the last axis: `x[0]` is every point's first variable and
+    `f[1]` every point's second objective. Long rows keep the CPU's vector units full.
+    """
+
+    names: ClassVar[tuple[str, ...]]
+    variables: int
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.number = self.names.index(name) + 1
+
+    @classmethod
+    def options(cls, name: str) -> tuple[str, ...]:
+        """The constructor's keywords that `name` takes, each kept as an attribute."""
+        return ("variables",)
+
+    def bounds(self) -> tuple[list[float], list[float]]:
+        return [0.0] * self.variables, [1.0] * self.variables
+
+    @abstractmethod
+    def values(self, x: Tensor) -> tuple[Tensor, Tensor | Sequence[Tensor]]:
+        """The rows of objectives, and the rows of constraints, which are met at 0 or above."""
+
+    @abstractmethod
+    def front(self) -> Tensor:
+        """The true front, `(points, objectives)`."""
+
+    def __call__(self, x: Tensor) -> Evaluation:
+        f, constraints = self.values(x.T)
+        return Evaluation(_as_columns(f), ge=_as_columns(constraints))
+
+    def _count(self, option: str, given: int | None, *, usual: int, least: int) -> int:
+        if given is None:
+            return usual
+        return whole_number(f"{option} of {self.name}", given, least=least)
+
+
+def _as_columns(rows: Tensor | Sequence[Tensor]) -> Tensor:
+    # Contiguous, because a sum over a strided axis rounds by position in the batch.
+    return rows.T.contiguous() if isinstance(rows, Tensor) else torch.stack(list(rows), dim=1)

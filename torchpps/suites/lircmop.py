@@ -1,0 +1,132 @@
+"""LIR-CMOP1-14 (Fan et al., 2019): problems with large infeasible regions."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpps.suites import fronts
+from torchpps.suites.arithmetic import Column, Ellipses, fold, root, sphere, total
+from torchpps.suites.benchmark import Benchmark
+
+SHIFT = 0.7057
+SCALE = 1.7057
+ELLIPSE_LEVEL = 0.1
+CONCAVE = (1, 3, 6, 8, 9, 12)
+THREE_ELLIPSES = ((1.2, 1.2, 2, 6), (2.25, 2.25, 2.5, 12), (3.5, 3.5, 2.5, 10))
+ELLIPSES = {
+    5: ((1.6, 1.6, 2, 4), (2.5, 2.5, 2, 8)),
+    6: ((1.8, 1.8, 2, 8), (2.8, 2.8, 2, 8)),
+    7: THREE_ELLIPSES,
+    8: THREE_ELLIPSES,
+    9: ((1.4, 1.4, 1.5, 6),),
+    10: ((1.1, 1.2, 2, 4),),
+    11: ((1.2, 1.2, 1.5, 5),),
+    12: ((1.6, 1.6, 1.5, 6),),
+}
+WAVE_HEIGHTS = {9: 2.0, 10: 1.0, 11: 2.1, 12: 2.5}
+# The inner and outer radius of each infeasible shell.
+SHELLS = {13: ((2, 3), (1.8, 1.9)), 14: ((2, 3), (1.8, 1.9), (1.6, 1.75))}
+
+
+class LIRCMOP(Benchmark):
+    names = tuple(f"lircmop{number}" for number in range(1, 15))
+
+    def __init__(self, name: str, variables: int | None = None) -> None:
+        super().__init__(name)
+        # With fewer than two terms each, the distances of 1-4 cannot always reach 0.5.
+        least = 6 if self.number <= 4 else 3
+        n = self.variables = self._count("variables", variables, usual=30, least=least)
+        indices = range(2, n + 1)
+        self._rates = Column(math.pi / 2 * (j / n if self.number > 4 else 1) for j in indices)
+        # Even variables follow a cosine, which is a sine a quarter turn ahead.
+        self._phases = Column(0 if j % 2 else math.pi / 2 for j in indices)
+        self._ellipses = Ellipses(ELLIPSES.get(self.number, ()))
+
+    def values(self, x: Tensor) -> tuple[Tensor, Tensor | list[Tensor]]:
+        if self.number in SHELLS:
+            radius = SCALE + 10 * total((x[2:] - 0.5).square())
+            s = radius.square()
+            return radius * sphere(x[:2]), [(s - a**2) * (s - b**2) for a, b in SHELLS[self.number]]
+        x1 = x[0].contiguous()
+        g, curve = self._distances(x1, x[1:]), self._curve(x1)
+        if self.number <= 4:
+            bands = (0.51 - g) * (g - 0.5)
+            return curve + g, bands if self.number <= 2 else [*bands, _stripes(x1)]
+        f = curve + 10 * g + SHIFT if self.number <= 8 else SCALE * curve * (10 * g + 1)
+        return f, self._obstacles(f)
+
+    def _distances(self, x1: Tensor, others: Tensor) -> Tensor:
+        """g1 and g2, from the odd and the even variables."""
+        # In place: this is the one large tensor, and most of an evaluation's time.
+        angles = (self._rates.like(x1) * x1).add_(self._phases.like(x1))
+        return fold(angles.sin_().sub_(others).pow_(2), 2).flip(0)
+
+    def _curve(self, x1: Tensor) -> Tensor:
+        return torch.stack([x1, 1 - (x1.square() if self.number in CONCAVE else root(x1))])
+
+    def _obstacles(self, f: Tensor) -> Tensor:
+        outside = self._ellipses.levels(f) - ELLIPSE_LEVEL
+        if self.number not in WAVE_HEIGHTS:
+            return outside
+        ripple = ((f[0] - f[1]) * (4 * math.pi / math.sqrt(2))).sin()
+        wave = (f[0] + f[1]) / math.sqrt(2) - ripple - WAVE_HEIGHTS[self.number]
+        return torch.cat([outside, wave[None]])
+
+    def front(self) -> Tensor:
+        """Sampled like the reference fronts behind published tables, since IGD depends on that."""
+        x1 = fronts.grid(0, 1, fronts.CURVE_POINTS)
+        match self.number:
+            case 1 | 2:
+                f = self._curve(x1) + 0.5
+            case 3 | 4:
+                x1 = fronts.grid(0, 1, 3 * fronts.CURVE_POINTS)
+                f = self._curve(x1[_stripes(x1) >= 0]) + 0.5
+            case 5 | 6:
+                f = self._curve(x1) + SHIFT
+            case 7 | 8:
+                f = _far_edge(*THREE_ELLIPSES[0])
+            case 9 | 10:
+                f = SCALE * self._curve(x1)
+                f = torch.cat([f[:, self._feasible(f)], self._axis_points()], dim=1)
+            case 11 | 12:
+                f = torch.cat([self._troughs(), self._axis_points()], dim=1)
+            case _:
+                radius = SCALE if self.number == 13 else SHELLS[14][-1][1]
+                f = radius * sphere(fronts.square_grid(100))
+        return fronts.non_dominated(f).T
+
+    def _feasible(self, f: Tensor) -> Tensor:
+        return fronts.met(self._obstacles(f))
+
+    def _axis_points(self) -> Tensor:
+        """The first feasible point on each axis, from the curve's ends outward."""
+        steps = fronts.grid(SCALE, SCALE + 1, 1001)
+        rays = torch.stack([steps, 0 * steps]), torch.stack([0 * steps, steps])
+        first = torch.stack([ray[:, self._feasible(ray)][:, 0] for ray in rays], dim=1)
+        return fronts.bisect(self._feasible, SCALE * first.sign(), first)
+
+    def _troughs(self) -> Tensor:
+        """Points up the middle of the wave's troughs, in the conventional steps of 0.01."""
+        heights = WAVE_HEIGHTS[self.number] - 1 + fronts.grid(0, 1, 101)
+        along, across = torch.cartesian_prod(heights, fronts.grid(-2, 2, 9) - 1 / 8).T
+        f = torch.stack([along + across, along - across]) / math.sqrt(2)
+        f = f[:, fronts.met(f) & self._feasible(f)]
+        return f[:, f[1] >= SCALE * self._curve(f[0] / SCALE)[1]]
+
+
+def _stripes(x1: Tensor) -> Tensor:
+    return (20 * math.pi * x1).sin() - 0.5
+
+
+def _far_edge(p: float, q: float, a: float, b: float) -> Tensor:
+    """An ellipse's edge that faces away from the origin, where both objectives reach SHIFT."""
+
+    def edge(angle: Tensor) -> Tensor:
+        along, across = a * angle.cos(), b * angle.sin()
+        size = math.sqrt(ELLIPSE_LEVEL / 2)
+        return torch.stack([p + size * (along - across), q + size * (along + across)])
+
+    middle, side = fronts.grid(0, math.pi / 2, 2)
+    end = float(fronts.bisect(lambda angle: edge(angle)[0] >= SHIFT, side, middle))
+    return edge(fronts.grid(end, -end, fronts.CURVE_POINTS))
