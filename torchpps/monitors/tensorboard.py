@@ -1,0 +1,188 @@
+"""TensorBoard logs of an optimization. docs/tensorboard.md lists the tags."""
+
+import hashlib
+import json
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchpps.metrics import indicators
+from torchpps.metrics.indicators import as_array
+from torchpps.monitors import events, pictures
+from torchpps.monitors.scores import estimated_hypervolume, quick_igd
+from torchpps.monitors.snapshot import Snapshot
+from torchpps.result import Result
+from torchpps.scoring import Scoring
+from torchpps.storage import PathLike
+
+# These keep logging to a small share of a run.
+_MOST_FRONT_POINTS = 1000
+_MOST_EXACT_OBJECTIVES = 3
+_HYPERVOLUME_SAMPLES = 256
+
+
+class TensorBoardLog:
+    """Writes each snapshot as it comes, over the evaluations that a run has used."""
+
+    def __init__(
+        self,
+        log_dir: PathLike,
+        *,
+        settings: dict[str, Any],
+        scoring: Scoring,
+        each_seed: bool = False,
+    ) -> None:
+        self._root = Path(log_dir)
+        self._root.mkdir(parents=True, exist_ok=True)
+        self._settings, self._scoring, self._each_seed = settings, scoring, each_seed
+        self._problem = settings["problem"]["name"]
+        front = scoring.true_front
+        self._front = None if front is None else as_array(front)
+        self._front_sample = None if self._front is None else _sample(self._front)
+        # The summary's file and then each seed's, from the first snapshot on.
+        self._files: list[events.EventFile] = []
+
+    def record(self, snapshot: Snapshot) -> None:
+        if not self._files:
+            self._open(snapshot)
+        fronts = _without_padding(snapshot.fronts)
+        curves = {name: as_array(values) for name, values in snapshot.diagnostics.items()}
+        population = self._settings["algorithm"]["population"]
+        is_last = snapshot.evaluations + population > self._settings["evaluations"]
+        target = self._front if is_last else self._front_sample
+        if target is not None:
+            curves["igd"] = np.array([quick_igd(f, target) for f in fronts])
+        if self._scoring.reference_point is not None:
+            curves |= self._hypervolumes(fronts, self._scoring.reference_point)
+        self._write_curves(snapshot.evaluations, curves)
+        png = pictures.population_png(
+            as_array(snapshot.population_f),
+            as_array(snapshot.population_violation),
+            self._front,
+            self._scoring.objective_names,
+        )
+        values = [
+            events.scalar(f"{self._problem}/feasible_runs", sum(len(f) > 0 for f in fronts)),
+            events.image(f"{self._problem}/population", png, pictures.SIZE),
+        ]
+        self._files[0].write(snapshot.evaluations, values)
+
+    def close(self, result: Result | None) -> None:
+        """Add the hypervolume curves, if they had to wait for the result's reference point."""
+        if result is None or not self._files or self._scoring.reference_point is not None:
+            return
+        if result.reference_point is not None:
+            self._state_reference_point(result.reference_point)
+            for snapshot in _snapshots(result):
+                fronts = _without_padding(snapshot.fronts)
+                curves = self._hypervolumes(fronts, result.reference_point)
+                self._write_curves(snapshot.evaluations, curves)
+
+    def _open(self, first: Snapshot) -> None:
+        """Start this optimization's files, in place of any from an earlier attempt at it."""
+        settings, identity = self._settings, _identity(self._settings, first)
+        folder = self._folder(identity)
+        for stale in ("", "seed_*/"):
+            for path in folder.glob(f"{stale}events.out.tfevents.*.{identity}"):
+                path.unlink()
+        # A new name, since a TensorBoard that is open does not read a file twice.
+        name = f"events.out.tfevents.{time.time_ns()}.{identity}"
+        seeds = settings["seeds"] if self._each_seed else []
+        folders = [folder, *(folder / f"seed_{seed}" for seed in seeds)]
+        self._files = [events.EventFile(each / name) for each in folders]
+        parameters = dict(settings["algorithm"])
+        table = {"problem": self._problem, "algorithm": parameters.pop("name"), **parameters}
+        table |= {"variables": len(settings["variable_names"]), "seeds": len(settings["seeds"])}
+        table |= {key: settings[key] for key in ("evaluations", "dtype", "device")}
+        listed = table | {"seeds": settings["seeds"], "versions": settings["versions"]}
+        text = events.text(f"{self._problem}/settings", _verbatim(listed))
+        self._files[0].write(0, [events.hyperparameters(table), text])
+        if self._scoring.reference_point is not None:
+            self._state_reference_point(self._scoring.reference_point)
+
+    def _folder(self, identity: str) -> Path:
+        """The log folder itself, unless another optimization's curves would mix with ours."""
+        label = re.sub(r"[^\w-]+", "_", f"{self._problem}-{self._settings['algorithm']['name']}")
+        own = self._root / f"{label[:60]}-{identity}"
+        taken = any(path.suffix != f".{identity}" for path in self._root.glob("*tfevents*"))
+        return own if taken or own.exists() else self._root
+
+    def _state_reference_point(self, point: Tensor) -> None:
+        values = dict(zip(self._scoring.objective_names, point.tolist(), strict=True))
+        text = events.text(f"{self._problem}/reference_point", _verbatim(values))
+        self._files[0].write(0, [text])
+
+    def _hypervolumes(self, fronts: list[np.ndarray], point: Tensor) -> dict[str, np.ndarray]:
+        signs, corner = self._scoring.signs, self._scoring.minimized(point)
+        if len(corner) <= _MOST_EXACT_OBJECTIVES:
+            return {"hv": np.array([indicators.hypervolume(f * signs, corner) for f in fronts])}
+        estimates = [estimated_hypervolume(f * signs, corner, _HYPERVOLUME_SAMPLES) for f in fronts]
+        return {"hv_estimate": np.array(estimates)}
+
+    def _write_curves(self, step: int, curves: dict[str, np.ndarray]) -> None:
+        """Infinite values are left out; `feasible_runs` and `pulling` tell how many remain."""
+        summary = []
+        for name, values in curves.items():
+            finite = values[np.isfinite(values)]
+            if len(finite):
+                summary.append(events.scalar(f"{self._problem}/{name}/mean", finite.mean()))
+            if len(finite) > 1:
+                summary.append(events.scalar(f"{self._problem}/{name}/std", finite.std(ddof=1)))
+        self._files[0].write(step, summary)
+        for run, file in enumerate(self._files[1:]):
+            own = {name: values[run] for name, values in curves.items() if np.isfinite(values[run])}
+            file.write(step, [events.scalar(f"{self._problem}/{n}/seeds", own[n]) for n in own])
+
+
+def log_result(log_dir: PathLike, result: Result, *, each_seed: bool = False) -> None:
+    """Write the logs that `minimize(log_dir=...)` would have written for `result`."""
+    log = TensorBoardLog(
+        log_dir, settings=result.settings, scoring=result._scoring, each_seed=each_seed
+    )
+    for snapshot in _snapshots(result):
+        log.record(snapshot)
+    log.close(result)
+
+
+def _snapshots(result: Result) -> list[Snapshot]:
+    history = result.history
+    return [
+        Snapshot(
+            int(evaluations),
+            history._fronts[index],
+            {name: curve[index] for name, curve in history.diagnostics.items()},
+            history._population_f[index],
+            history._population_violation[index],
+        )
+        for index, evaluations in enumerate(history.evaluations)
+    ]
+
+
+def _identity(settings: dict[str, Any], first: Snapshot) -> str:
+    """Equal for a run and its resumption. The first population tells unnamed problems apart."""
+    lasting = {key: value for key, value in settings.items() if key not in ("device", "versions")}
+    digest = hashlib.sha256(json.dumps(lasting, sort_keys=True).encode())
+    digest.update(as_array(first.population_f).tobytes())
+    digest.update(as_array(first.population_violation).tobytes())
+    return digest.hexdigest()[:10]
+
+
+def _without_padding(fronts: Tensor) -> list[np.ndarray]:
+    return [f[~np.isnan(f[:, 0])] for f in as_array(fronts)]
+
+
+def _sample(front: np.ndarray) -> np.ndarray:
+    """One point from each of equal stretches. An even stride would fall in step with a lattice."""
+    if len(front) <= _MOST_FRONT_POINTS:
+        return front
+    places = np.arange(_MOST_FRONT_POINTS) + np.random.default_rng(0).random(_MOST_FRONT_POINTS)
+    return front[(places * len(front) / _MOST_FRONT_POINTS).astype(int)]
+
+
+def _verbatim(values: dict[str, Any]) -> str:
+    """An indented block, in which Markdown takes names as they are."""
+    return "\n".join(f"    {name} = {value}" for name, value in values.items())

@@ -1,0 +1,59 @@
+"""Numbers as people and programs write them: decimal points or commas, and digit groups."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+_SPELLINGS = str.maketrans(
+    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
+)
+_NUMBER = re.compile(
+    r"""(?P<sign>[+-]?)(?=[.,]?\d)
+        (?P<whole>\d*|[1-9]\d{0,2}(?P<group>[.,' ])\d{3}(?:(?P=group)\d{3})*)
+        (?:(?!(?P=group))(?P<mark>[.,])(?P<fraction>\d+|(?<=\.)))?
+        (?:[eEdD](?P<exponent>[+-]?\d+))?""",
+    re.VERBOSE | re.ASCII,
+)
+_NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE)
+# 1,234 and 1.234 are a little over one or over a thousand, depending on the writer.
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text.translate(_SPELLINGS)) or _NOT_FINITE.fullmatch(text))
+
+
+@dataclass(frozen=True)
+class Notation:
+    """The marks that a file is seen to use before fractions and between thousands."""
+
+    decimal_marks: frozenset[str]
+    group_marks: frozenset[str]
+
+    @classmethod
+    def of(cls, cells: Iterable[str], delimiter: str) -> "Notation":
+        """What the unambiguous numbers among `cells` show, or else what `delimiter` implies."""
+        texts = (cell.translate(_SPELLINGS) for cell in cells)
+        matches = (_NUMBER.fullmatch(text) for text in texts if not _AMBIGUOUS.fullmatch(text))
+        marks = {match.group("mark", "group") for match in matches if match}
+        decimal = {mark for mark, _ in marks if mark} or {"," if delimiter == ";" else "."}
+        return cls(frozenset(decimal), frozenset(group for _, group in marks if group))
+
+    def parse(self, cell: str) -> float:
+        text = cell.translate(_SPELLINGS)
+        if _NOT_FINITE.fullmatch(text):
+            return float(text)
+        match = _NUMBER.fullmatch(text)
+        if match is None:
+            raise ValueError(f"expected a number, got {repr(cell) if cell else 'an empty cell'}")
+        if _AMBIGUOUS.fullmatch(text):
+            mark = match["mark"]
+            if mark in self.group_marks and mark not in self.decimal_marks:
+                return float(text.replace(mark, ""))
+            if mark in self.group_marks or mark not in self.decimal_marks:
+                raise ValueError(
+                    f"{mark!r} in {cell!r} could mark decimals or thousands; "
+                    f"write {text.replace(mark, '')} or {text}0"
+                )
+        whole = match["whole"].replace(match["group"] or " ", "")
+        return float(f"{match['sign']}0{whole}.{match['fraction'] or 0}e{match['exponent'] or 0}")

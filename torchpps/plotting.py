@@ -1,0 +1,186 @@
+"""A picture of a result's fronts."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from torchpps.checks import unknown_name
+from torchpps.metrics.indicators import as_array
+from torchpps.storage import PathLike, write_atomically
+
+if TYPE_CHECKING:
+    from torchpps.result import Result
+
+_KINDS = ("auto", "scatter", "3d", "parallel")
+_MOST_LINES = 600
+_MOST_SCATTER_OBJECTIVES = 8
+
+
+class _Layer(NamedTuple):
+    label: str
+    f: np.ndarray
+    # The index of the run that each point comes from; None for the true front.
+    runs: np.ndarray | None
+    colour: str
+    marker: str
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Lets a notebook show the figure although pyplot does not know of it."""
+        return _rendered(self, "png")
+
+
+def plot_result(result: "Result", path: PathLike | None = None, kind: str = "auto") -> Figure:
+    """Draw all runs' fronts with the true one, and each infeasible run's least violated points."""
+    objectives = len(result.objective_names)
+    kind = _checked_kind(kind, objectives)
+    file_format = None if path is None else _checked_format(path)
+    maximize = result._scoring.maximize
+    names = [
+        literal(name) + (" (maximized)" if index in maximize else "")
+        for index, name in enumerate(result.objective_names)
+    ]
+    figure = _Figure(figsize=(6.4, 5.2), dpi=130, layout="constrained")
+    layers = _layers(result)
+    if objectives == 1:
+        _by_seed(figure, layers, names[0], [run.seed for run in result])
+    else:
+        {"scatter": _scatter, "3d": _space, "parallel": _parallel}[kind](figure, layers, names)
+    settings = result.settings
+    figure.suptitle(literal(f"{settings['algorithm']['name']} on {settings['problem']['name']}"))
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    if path is not None and file_format is not None:
+        write_atomically(path, _rendered(figure, file_format))
+    return figure
+
+
+def literal(text: str) -> str:
+    """`text` escaped so that matplotlib does not read it as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _checked_kind(kind: str, objectives: int) -> str:
+    if kind not in _KINDS:
+        raise ValueError(unknown_name("kind", kind, _KINDS))
+    if kind == "auto":
+        return {1: "scatter", 2: "scatter", 3: "3d"}.get(objectives, "parallel")
+    suits = {
+        "scatter": objectives <= _MOST_SCATTER_OBJECTIVES,
+        "3d": objectives == 3,
+        "parallel": objectives > 1,
+    }
+    if not suits[kind]:
+        raise ValueError(f"kind={kind!r} cannot show {objectives} objectives; use kind='auto'")
+    return kind
+
+
+def _checked_format(path: PathLike) -> str:
+    file_format = Path(path).suffix.lower().removeprefix(".") or "png"
+    if file_format not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"path {path} names no picture format; end it in .png, .svg or .pdf")
+    return file_format
+
+
+def _rendered(figure: Figure, file_format: str) -> bytes:
+    file = io.BytesIO()
+    figure.savefig(file, format=file_format)
+    return file.getvalue()
+
+
+def _layers(result: "Result") -> list[_Layer]:
+    layers = []
+    if result._scoring.true_front is not None:
+        layers.append(_Layer("true front", as_array(result._scoring.true_front), None, "0.7", "o"))
+    for feasible, colour, marker in ((False, "#e66100", "x"), (True, "#0072b2", "o")):
+        chosen = [index for index, run in enumerate(result) if run.feasible == feasible]
+        if chosen:
+            each = [as_array(result[index].least_violated.f) for index in chosen]
+            f, runs = np.concatenate(each), np.repeat(chosen, [len(points) for points in each])
+            finite = np.isfinite(f).all(axis=1)
+            count = f"{len(chosen)} run{'s' * (len(chosen) > 1)}"
+            label = f"feasible, {count}" if feasible else f"least violated, {count}"
+            layers.append(_Layer(label, f[finite], runs[finite], colour, marker))
+    return layers
+
+
+def _dots(axes: Any, layer: _Layer, columns: Sequence[np.ndarray]) -> None:
+    size = 2.0 if len(layer.f) > 100 else 5.0
+    # The true front is broader, to show from under the points, except as a surface.
+    if layer.runs is None:
+        size = size / 2 if len(columns) == 3 else size * 2.5
+    axes.plot(
+        *columns,
+        linestyle="none",
+        marker=layer.marker,
+        markersize=size,
+        markeredgewidth=1 if layer.marker == "x" else 0,
+        color=layer.colour,
+        label=layer.label,
+        rasterized=len(layer.f) > 5000,
+    )
+
+
+def _by_seed(figure: Figure, layers: list[_Layer], name: str, seeds: list[int]) -> None:
+    axes = figure.add_subplot(xlabel="seed", ylabel=name)
+    for layer in layers:
+        if layer.runs is None:
+            axes.axhline(layer.f[0, 0], color=layer.colour, label="true optimum")
+        else:
+            _dots(axes, layer, [layer.runs, layer.f[:, 0]])
+    ticks = range(0, len(seeds), -(-len(seeds) // 10))
+    axes.set_xticks(ticks, [str(seeds[index]) for index in ticks])
+
+
+def _scatter(figure: Figure, layers: list[_Layer], names: list[str]) -> None:
+    """A panel for each pair of objectives."""
+    side = len(names) - 1
+    figure.set_size_inches(max(6.4, 2 * side), max(5.2, 1.8 * side))
+    for up in range(1, len(names)):
+        for across in range(up):
+            axes = figure.add_subplot(side, side, (up - 1) * side + across + 1)
+            axes.set(xlabel=names[across], ylabel=names[up])
+            axes.label_outer()
+            for layer in layers:
+                _dots(axes, layer, [layer.f[:, across], layer.f[:, up]])
+
+
+def _space(figure: Figure, layers: list[_Layer], names: list[str]) -> None:
+    axes: Any = figure.add_subplot(projection="3d")
+    axes.set(xlabel=names[0], ylabel=names[1], zlabel=names[2])
+    axes.view_init(elev=25, azim=45)
+    axes.set_box_aspect(None, zoom=0.88)
+    for layer in layers:
+        _dots(axes, layer, list(layer.f.T))
+
+
+def _parallel(figure: Figure, layers: list[_Layer], names: list[str]) -> None:
+    """A line a point, with each objective scaled to its own range."""
+    figure.set_figwidth(max(6.4, 0.9 * len(names)))
+    axes = figure.add_subplot(xlim=(-0.3, len(names) - 0.7), ylim=(-0.08, 1.08), frameon=False)
+    places = np.arange(len(names))
+    axes.set_xticks(places, names)
+    axes.set_yticks([])
+    everything = np.concatenate([layer.f for layer in layers])
+    if not len(everything):
+        return
+    low, high = everything.min(axis=0), everything.max(axis=0)
+    for layer in layers:
+        shown = layer.f[:: -(-len(layer.f) // _MOST_LINES) or 1]
+        heights = (shown - low) / np.where(high > low, high - low, 1)
+        lines = [np.column_stack([places, row]) for row in heights]
+        opacity = 0.3 if len(lines) > 50 else 0.9
+        axes.add_collection(LineCollection(lines, colors=layer.colour, alpha=opacity, lw=0.7))
+        axes.plot([], [], color=layer.colour, label=layer.label)
+    axes.vlines(places, 0, 1, color="black", linewidth=0.8)
+    for place in places:
+        axes.text(place, -0.02, f"{low[place]:.5g}", ha="center", va="top")
+        axes.text(place, 1.02, f"{high[place]:.5g}", ha="center", va="bottom")

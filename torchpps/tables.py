@@ -1,0 +1,267 @@
+"""The one reader of text tables: fronts, start points and other tools' results."""
+
+import codecs
+import csv
+import io
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from torchpps.numerals import Notation, is_number
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+# Text that a spreadsheet would take for a formula. Writers put an apostrophe before it.
+FORMULA = re.compile(r"'*\s*[=+\-@]")
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
+_BLANKS = " "
+# A spreadsheet's errors, such as #DIV/0! and #N/A, are cells and not comments.
+_COMMENT = re.compile(r"(?!#([A-Z/0]+[!?]|N/A)$)[#%]|```")
+_UNIT = re.compile(r"\(.*\)|\[.*\]|-?")
+
+
+class Row(NamedTuple):
+    """Trimmed cells, and the line of the file that holds them, counted from 1."""
+
+    line: int
+    cells: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's header, if it has one, and its rows of data, all equally wide."""
+
+    path: Path
+    header: tuple[str, ...] | None
+    rows: tuple[Row, ...]
+    _notation: Notation
+
+    def number(self, row: Row, column: int) -> float:
+        """A cell as a number, which may be NaN or infinite, under the file's decimal mark."""
+        try:
+            return self._notation.parse(row.cells[column])
+        except ValueError as error:
+            raise ValueError(f"{self.place(row, column)}: {error}") from None
+
+    def place(self, row: Row, column: int) -> str:
+        """Where a cell is, for a message."""
+        name = f" ({self.header[column]})" if self.header and self.header[column] else ""
+        return f"{self.path}, line {row.line}, column {column + 1}{name}"
+
+
+def read_points(path: str | os.PathLike[str], names: Sequence[str]) -> "Tensor":
+    """A table's points in float64: the columns headed by `names`, or else all its columns."""
+    # Imported here so that tables can be read without it.
+    import torch
+
+    return torch.tensor(point_rows(read_table(path), names), dtype=torch.float64, device="cpu")
+
+
+def point_rows(table: Table, names: Sequence[str]) -> list[list[float]]:
+    """The finite values of `names` in each row."""
+    columns = _named_columns(table, names) or _columns_in_order(table, names)
+    points = [[table.number(row, column) for column in columns] for row in table.rows]
+    for row, point in zip(table.rows, points, strict=True):
+        for column, value in zip(columns, point, strict=True):
+            if not math.isfinite(value):
+                raise ValueError(f"{table.place(row, column)}: {value} is not finite; drop the row")
+    return points
+
+
+def read_table(path: str | os.PathLike[str]) -> Table:
+    """Read a table with at least one column of numbers, however it is separated and encoded.
+
+    Titles above the header, `#` comments, blank rows and empty columns are left out.
+    """
+    file = Path(path)
+    text = _decode(file)
+    try:
+        delimiter = _find_delimiter(text)
+        rows = _split(text, delimiter)
+    except csv.Error as error:
+        raise ValueError(f"{file} is not a readable table ({error}); check its quotes") from None
+    header, body = _header_and_body(file, rows, delimiter)
+    width = len(header) if header else _usual_width(body)
+    for row in body:
+        if _filled_width(row) > width:
+            raise ValueError(
+                f"{file}, line {row.line} has {_filled_width(row)} cells, expected {width}; "
+                "make the rows equally long, and quote numbers that have a decimal comma"
+            )
+        if any(_UNDECODED in cell for cell in row.cells):
+            raise ValueError(f"{file}, line {row.line} is in an unknown encoding; save it as UTF-8")
+    padded = [Row(row.line, row.cells + ("",) * width) for row in body]
+    used = [i for i in range(width) if (header and header[i]) or any(r.cells[i] for r in padded)]
+    body = [Row(row.line, tuple(row.cells[i] for i in used)) for row in padded]
+    notation = Notation.of((cell for row in body for cell in row.cells), delimiter)
+    return Table(file, tuple(header[i] for i in used) if header else None, tuple(body), notation)
+
+
+def _decode(file: Path) -> str:
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise ValueError(f"cannot read {file}: {error.strerror}") from None
+    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)]
+    if marked:
+        encoding = marked[0]
+    elif content.count(0) > 0.4 * len(content):
+        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
+    else:
+        encoding = "utf-8"
+    # A legacy code page does no harm in a title, so undecodable bytes are refused only in data.
+    text = content.decode(encoding, errors="replace").rstrip("\0\x1a")
+    if "\0" in text:
+        raise ValueError(f"{file} is not a text table; save it as CSV")
+    return re.sub("[\ufeff\u200b]", "", text)
+
+
+def _find_delimiter(text: str) -> str:
+    """The delimiter that leaves the most digits inside numbers, and then the most even rows."""
+    sample = "\n".join(text.splitlines()[:500])
+
+    def fit(delimiter: str) -> tuple[int, int]:
+        rows = [row.cells for row in _split(sample, delimiter) if len(row.cells) > 1]
+        if delimiter == _BLANKS:  # Labels hold blanks too, so those rows prove nothing.
+            rows = [cells for cells in rows if all(map(is_number, cells))]
+        numbers = "".join(cell for cells in rows for cell in cells if is_number(cell))
+        widths = {len(cells) for cells in rows if any(map(is_number, cells))}
+        return sum(map(str.isdigit, numbers)), -len(widths)
+
+    fits = {delimiter: fit(delimiter) for delimiter in ("\t", ";", _BLANKS, ",", "|")}
+    best = max(fits, key=lambda delimiter: fits[delimiter])
+    return best if fits[best][0] else _BLANKS
+
+
+def _split(text: str, delimiter: str) -> list[Row]:
+    lines = io.StringIO(text, newline=None)
+    trimmed = (" ".join(line.split()) for line in lines) if delimiter == _BLANKS else lines
+    reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
+    rows = [Row(reader.line_num, tuple(map(_plain, cells))) for cells in reader]
+    return [row for row in rows if any(row.cells)]
+
+
+def _plain(cell: str) -> str:
+    text = cell.strip().replace("\N{NO-BREAK SPACE}", " ")
+    guarded = text.startswith("'") and (FORMULA.match(text) or is_number(text[1:]))
+    return text[1:] if guarded else text
+
+
+def _header_and_body(
+    file: Path, rows: list[Row], delimiter: str
+) -> tuple[tuple[str, ...] | None, list[Row]]:
+    numeric = [row for row in rows if not _is_comment(row) and any(map(is_number, row.cells))]
+    no_numbers = f"{file} has no row of numbers separated by commas, semicolons, tabs or spaces"
+    if not numeric:
+        raise ValueError(no_numbers)
+    width = _usual_width(numeric)
+    widest = max(len(row.cells) for row in numeric[len(numeric) // 2 :])
+    header, start = None, len(rows)
+    for index, row in enumerate(rows):
+        names = _uncommented(row)
+        full = width <= _filled_width(names) <= widest
+        if _numbers_columns(names) and (not names.cells[0] or _is_comment(row)):
+            header = names.cells
+        elif not _is_comment(row) and any(map(is_number, row.cells)):
+            if full or is_number(row.cells[0]) or (header and delimiter != _BLANKS):
+                start = index
+                break
+        elif full and not all(map(_UNIT.fullmatch, names.cells)):
+            header = names.cells
+    # Joined files repeat their header. A label may begin with "#", but then its row is full.
+    body = [
+        row
+        for row in rows[start:]
+        if row.cells != header and (not _is_comment(row) or _is_labelled(row, numeric[-1]))
+    ]
+    if not body:
+        raise ValueError(no_numbers)
+    if header is None:
+        _refuse_numbered_header(file, body)
+    return header, body
+
+
+def _refuse_numbered_header(file: Path, body: list[Row]) -> None:
+    """pandas heads unnamed columns 0, 1, ..., and writes every float with a decimal mark."""
+    whole = any(cell.lstrip("-").isdigit() for row in body[1:] for cell in row.cells)
+    if len(body) > 2 and _numbers_columns(body[0]) and not whole:
+        raise ValueError(
+            f"{file}, line {body[0].line} could be a header of column numbers or a point; "
+            "delete it, or write it as 0.0, 1.0, ... if it is a point"
+        )
+
+
+def _numbers_columns(row: Row) -> bool:
+    cells = row.cells if row.cells[0] else row.cells[1:]
+    return len(cells) > 1 and cells == tuple(map(str, range(len(cells))))
+
+
+def _is_comment(row: Row) -> bool:
+    return bool(_COMMENT.match(row.cells[0]))
+
+
+def _is_labelled(row: Row, model: Row) -> bool:
+    return len(row.cells) == len(model.cells) and not is_number(model.cells[0])
+
+
+def _uncommented(row: Row) -> Row:
+    if not _is_comment(row):
+        return row
+    first = row.cells[0].lstrip("#% ")
+    return Row(row.line, (first, *row.cells[1:]) if first else row.cells[1:] or ("",))
+
+
+def _filled_width(row: Row) -> int:
+    return max((index + 1 for index, cell in enumerate(row.cells) if cell), default=0)
+
+
+def _usual_width(rows: list[Row]) -> int:
+    return Counter(map(_filled_width, reversed(rows))).most_common(1)[0][0]
+
+
+def _named_columns(table: Table, names: Sequence[str]) -> list[int] | None:
+    header, columns = table.header or (), []
+    for name in map(str.strip, names):
+        found = [i for i, cell in enumerate(header) if cell == name] or [
+            i for i, cell in enumerate(header) if cell.casefold() == name.casefold()
+        ]
+        if not found:
+            return None
+        if any(row.cells[i] != row.cells[found[0]] for row in table.rows for i in found):
+            raise ValueError(f"{table.path} has {len(found)} columns named {name!r}; rename one")
+        columns.append(found[0])
+    return columns if len(set(columns)) == len(names) else None
+
+
+def _columns_in_order(table: Table, names: Sequence[str]) -> list[int]:
+    columns = list(range(len(table.rows[0].cells)))
+    if table.header and table.header[0] in ("", "Unnamed: 0"):
+        columns = columns[1:]  # The row numbers of pandas and R.
+    wanted = ", ".join(names if len(names) <= 8 else [*names[:3], "...", names[-1]])
+    if len(columns) != len(names):
+        raise ValueError(
+            f"{table.path} has {len(columns)} columns, expected {len(names)} ({wanted}); keep "
+            "just those or name them in a header, and use semicolons with decimal commas"
+        )
+    for column, name in zip(columns, names, strict=True):
+        heading = table.header[column] if table.header else ""
+        # Tools count x and f from 0 or from 1, so only a real name can be out of place.
+        if heading != name and heading in names and not re.fullmatch(r"[xf]\d+", heading):
+            raise ValueError(
+                f"{table.path} has {heading!r} where {name!r} is expected; "
+                f"name every column in the header ({wanted})"
+            )
+    return columns
