@@ -9,10 +9,18 @@ import numpy as np
 from torchpps.checks import canonical, unknown_name
 from torchpps.problem import Problem
 from torchpps.suites.benchmark import Benchmark
+from torchpps.suites.cdtlz import CDTLZ
+from torchpps.suites.cf import CF
+from torchpps.suites.dascmop import DASCMOP
 from torchpps.suites.lircmop import LIRCMOP
+from torchpps.suites.mw import MW
 
 _FAMILIES: dict[str, type[Benchmark]] = {
     "lircmop": LIRCMOP,
+    "cf": CF,
+    "mw": MW,
+    "dascmop": DASCMOP,
+    "cdtlz": CDTLZ,
 }
 _FAMILY_OF = {name: family for family in _FAMILIES.values() for name in family.names}
 

@@ -105,6 +105,12 @@ def sphere(position: Tensor) -> Tensor:
     return nested_products(cosines.unbind(), angles.sin().unbind())
 
 
+def rippled_distance(x: Tensor) -> Tensor:
+    """DTLZ1's sum of z^2 + 1 - cos(20 pi z) with z = x - 0.5, in a form that cannot cancel."""
+    z = x - 0.5
+    return total(z.square() + 2 * (10 * math.pi * z).sin().square())
+
+
 class Ellipses:
     """Ellipses (p, q, a, b), centred on (p, q), with scale a along (1, 1) and b across it."""
 

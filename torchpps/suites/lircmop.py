@@ -93,7 +93,7 @@ class LIRCMOP(Benchmark):
                 f = torch.cat([self._troughs(), self._axis_points()], dim=1)
             case _:
                 radius = SCALE if self.number == 13 else SHELLS[14][-1][1]
-                f = radius * sphere(fronts.square_grid(100))
+                f = radius * sphere(fronts.cube(2))
         return fronts.non_dominated(f).T
 
     def _feasible(self, f: Tensor) -> Tensor:
@@ -112,7 +112,8 @@ class LIRCMOP(Benchmark):
         along, across = torch.cartesian_prod(heights, fronts.grid(-2, 2, 9) - 1 / 8).T
         f = torch.stack([along + across, along - across]) / math.sqrt(2)
         f = f[:, fronts.met(f) & self._feasible(f)]
-        return f[:, f[1] >= SCALE * self._curve(f[0] / SCALE)[1]]
+        # The convention keeps a point that is less than half a step below the attainable curve.
+        return f[:, f[1] + 0.005 >= SCALE * self._curve(f[0] / SCALE)[1]]
 
 
 def _stripes(x1: Tensor) -> Tensor:

@@ -1,0 +1,73 @@
+"""C-DTLZ (Jain and Deb, 2014): DTLZ problems with constraints, for any number of objectives."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpps.suites import fronts
+from torchpps.suites.arithmetic import nested_products, power, rippled_distance, sphere, total
+from torchpps.suites.benchmark import Benchmark
+
+
+class CDTLZ(Benchmark):
+    names = ("c1dtlz1", "c1dtlz3", "c2dtlz2", "c3dtlz1", "c3dtlz4")
+
+    def __init__(
+        self, name: str, variables: int | None = None, objectives: int | None = None
+    ) -> None:
+        super().__init__(name)
+        m = self.objectives = self._count("objectives", objectives, usual=3, least=2)
+        usual = m + (9 if name in ("c1dtlz3", "c2dtlz2") else 4)
+        # The corners of C3-DTLZ4's front need a distance of 1, and a variable adds at most 1/4.
+        least = m + 3 if name == "c3dtlz4" else m
+        self.variables = self._count("variables", variables, usual=usual, least=least)
+
+    @classmethod
+    def options(cls, name: str) -> tuple[str, ...]:
+        return ("objectives", "variables")
+
+    def values(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        x = x.contiguous()
+        position, others = x[: self.objectives - 1], x[self.objectives - 1 :]
+        if self.name in ("c2dtlz2", "c3dtlz4"):
+            g = total((others - 0.5).square())
+        else:
+            g = 100 * rippled_distance(others)
+        if self.name in ("c1dtlz1", "c3dtlz1"):
+            shape = 0.5 * nested_products(position.unbind(), (1 - position).unbind())
+        else:
+            shape = sphere(power(position, 100) if self.name == "c3dtlz4" else position)
+        f = (1 + g) * shape
+        return f, self._constraints(f)
+
+    def _constraints(self, f: Tensor) -> Tensor:
+        m = self.objectives
+        match self.name:
+            case "c1dtlz1":
+                return 1 - f[-1:] / 0.6 - 2 * total(f[:-1])
+            case "c1dtlz3":
+                radius = 9.0 if m < 5 else 12.5 if m < 10 else 15.0
+                s = total(f.square())[None]
+                return (s - 16) * (s - radius**2)
+            case "c2dtlz2":
+                radius = {2: 0.2, 3: 0.4}.get(m, 0.5)
+                # The nearest of the unit vectors along the axes and the diagonal.
+                reach = torch.maximum(f.amax(0), total(f) / math.sqrt(m))
+                return (radius**2 - (total(f.square()) - 2 * reach + 1))[None]
+            case "c3dtlz1":
+                return total(f) + f - 1
+        return total(f.square()) - 0.75 * f.square() - 1
+
+    def front(self) -> Tensor:
+        linear = self.name in ("c1dtlz1", "c3dtlz1")
+        f = 0.5 * fronts.simplex(self.objectives) if linear else fronts.unit_sphere(self.objectives)
+        # Scaling f scales the constraints of C3 plus 1, so one step reaches their edge.
+        match self.name:
+            case "c2dtlz2":
+                f = f[:, fronts.met(self._constraints(f))]
+            case "c3dtlz1":
+                f = f / (self._constraints(f).amin(0) + 1)
+            case "c3dtlz4":
+                f = f / (self._constraints(f).amin(0) + 1).sqrt()
+        return f.T
