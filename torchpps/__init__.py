@@ -1,6 +1,53 @@
-"""Constrained multi-objective optimization on PyTorch, with all seeds in one tensor."""
+"""Constrained multi-objective optimization on PyTorch, with all seeds in one tensor.
 
+The names below are the public API. The modules that hold them are private.
+"""
+
+from torchpps.algorithms.base import Algorithm
+from torchpps.algorithms.m2m import M2M, PPSM2M
+from torchpps.algorithms.moead import (
+    CMOEAD,
+    MOEADCDP,
+    MOEADSR,
+    PPSMOEAD,
+    MOEADEpsilon,
+    MOEADIEpsilon,
+)
+from torchpps.algorithms.nsga2 import NSGA2CDP
 from torchpps.evaluation import Evaluation
+from torchpps.history import History
+from torchpps.metrics.indicators import hypervolume, igd, igd_plus
+from torchpps.minimization import minimize
+from torchpps.optimizer import Optimizer
 from torchpps.problem import Problem
+from torchpps.result import Result, Run, Solutions
+from torchpps.result_file import load
+from torchpps.suites import get_problem
+from torchpps.version import __version__
 
-__all__ = ["Evaluation", "Problem"]
+__all__ = [
+    "CMOEAD",
+    "M2M",
+    "MOEADCDP",
+    "MOEADSR",
+    "NSGA2CDP",
+    "PPSM2M",
+    "PPSMOEAD",
+    "Algorithm",
+    "Evaluation",
+    "History",
+    "MOEADEpsilon",
+    "MOEADIEpsilon",
+    "Optimizer",
+    "Problem",
+    "Result",
+    "Run",
+    "Solutions",
+    "__version__",
+    "get_problem",
+    "hypervolume",
+    "igd",
+    "igd_plus",
+    "load",
+    "minimize",
+]

@@ -1,10 +1,15 @@
 """Argument checks whose errors name the argument and the remedy."""
 
 import difflib
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
@@ -62,3 +67,28 @@ def seed_list(seeds: Any) -> list[int]:
         repeated = next(seed for seed in listed if listed.count(seed) > 1)
         raise ValueError(f"seeds repeats {repeated}, which would repeat a run; list each once")
     return listed
+
+
+def check_options(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    for option in given:
+        if option not in known:
+            raise TypeError(unknown_name(f"{owner} option", option, known))
+
+
+def suggests_options(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Makes `function` refuse a misspelt keyword with the nearest ones."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+    owner = function.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(function)
+    def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        check_options(owner, options, known)
+        return function(*arguments, **options)
+
+    return checked
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpps.checks import real_number
+from torchpps.checks import real_number, suggests_options
 
 Values: TypeAlias = Tensor | np.ndarray | float | Sequence[Any]
 CONSTRAINT_KINDS = ("le", "ge", "eq")
@@ -20,6 +20,7 @@ class Evaluation:
     array, with or without a last axis, or a list of columns.
     """
 
+    @suggests_options
     def __init__(
         self,
         f: Values,

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchpps.metrics import indicators
+from torchpps.monitors.snapshot import Snapshot
 from torchpps.scoring import Scoring
 
 
@@ -54,3 +55,16 @@ class History:
 
     def _each_front(self) -> Iterator[Tensor]:
         return iter(self._fronts.flatten(0, 1))
+
+
+def snapshots_of(history: History) -> tuple[Snapshot, ...]:
+    return tuple(
+        Snapshot(
+            evaluations,
+            history._fronts[index],
+            {name: curve[index] for name, curve in history.diagnostics.items()},
+            history._population_f[index],
+            history._population_violation[index],
+        )
+        for index, evaluations in enumerate(history.evaluations.tolist())
+    )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpps.adapters import NumpyFunction, PointwiseFunction, PymooFunction, pymoo_variables
 from torchpps.bounds import checked_bounds, checked_indices, checked_names
-from torchpps.checks import real_number
+from torchpps.checks import real_number, suggests_options
 from torchpps.evaluation import Evaluation, Values, matched
 
 
@@ -31,6 +31,7 @@ class Problem:
         reference_point: Where hypervolume is measured from, in the objectives' own signs.
     """
 
+    @suggests_options
     def __init__(
         self,
         function: Callable[[Tensor], Evaluation | Values] | None,

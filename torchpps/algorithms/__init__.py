@@ -1,0 +1,41 @@
+"""The algorithms, by name."""
+
+from typing import Any
+
+from torchpps.algorithms.base import Algorithm
+from torchpps.algorithms.m2m import M2M, PPSM2M
+from torchpps.algorithms.moead import (
+    CMOEAD,
+    MOEADCDP,
+    MOEADSR,
+    PPSMOEAD,
+    MOEADEpsilon,
+    MOEADIEpsilon,
+)
+from torchpps.algorithms.nsga2 import NSGA2CDP
+from torchpps.checks import canonical, unknown_name
+
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    algorithm.name: algorithm
+    for algorithm in (
+        PPSM2M,
+        PPSMOEAD,
+        M2M,
+        NSGA2CDP,
+        MOEADCDP,
+        MOEADSR,
+        MOEADEpsilon,
+        MOEADIEpsilon,
+        CMOEAD,
+    )
+}
+
+
+def get_algorithm(name: str, /, **parameters: Any) -> Algorithm:
+    """The algorithm of that name, such as "pps-m2m" or "MOEA/D-CDP", with `parameters`."""
+    if not isinstance(name, str):
+        raise TypeError(f"algorithm must be a name or an instance such as PPSM2M(), got {name!r}")
+    for known, algorithm in ALGORITHMS.items():
+        if canonical(known) == canonical(name).replace("nsgaii", "nsga2"):
+            return algorithm(**parameters)
+    raise ValueError(unknown_name("algorithm", name, ALGORITHMS))

@@ -1,0 +1,141 @@
+"""M2M (Liu, Gu and Zhang, 2014), and push and pull search within it (Fan et al.)."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.algorithms.base import Algorithm, Context, State, parameter
+from torchpps.algorithms.push_pull import PushPull, stage_diagnostics
+from torchpps.ops import allocation, epsilon, random, scaling, variation
+from torchpps.ops.boxes import select_by_boxes
+from torchpps.ops.points import Points, join, take, take_rows
+from torchpps.ops.ranking import order_keys, rank
+
+
+class Memory(NamedTuple):
+    ideal: Tensor
+    stage: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class M2M(Algorithm):
+    """Sub-populations in sub-regions of objective space, with feasible points always first.
+
+    Attributes:
+        regions: The paper's K: by default 10 for two objectives and 15 for more. It is lowered
+            until each sub-population has two points.
+        local_mating: How often a mate comes from a point's own sub-population.
+        normalize: Make the search independent of each objective's unit and offset.
+    """
+
+    name: ClassVar[str] = "m2m"
+
+    regions: int | None = parameter(None, least=1)
+    local_mating: float = parameter(0.3, most=1)
+    normalize: bool = True
+
+    def _layout(self, objectives: int) -> allocation.Regions:
+        wanted = self.regions or (10 if objectives <= 2 else max(15, objectives))
+        return allocation.make_regions(
+            min(wanted, self.population // 2), objectives, self.population
+        )
+
+    def _reads_device(self, phase: Hashable) -> bool:
+        return self.regions == 1 or self.population < 4
+
+    def _init(self, first: Points, context: Context) -> tuple[Points, Memory]:
+        return self._first_allocation(first, first.penalty, context), Memory(scaling.best(first.f))
+
+    def _ask(self, state: State, context: Context) -> tuple[Tensor, Tensor]:
+        x = state.population.x
+        _, points, variables = x.shape
+        sites = variation.mutation_draws(points, variables)
+        steps = points + sites
+        u_local, u_mate, u_refill, u_row, u_column, u_site, u_sign, u_size = random.uniforms(
+            context.key, [points] * 4 + [variables, sites, steps, steps], x.dtype
+        )
+        mates = allocation.choose_mates(context.layout, self.local_mating, u_local, u_mate)
+        step = variation.annealed_step(u_sign, u_size, context.progress)
+        child = (x - take_rows(x, mates)).mul_(step[:, :points, None]).add_(x)
+        child = variation.mutate_(child, u_site, 0.25 * step[:, points:], context.span)
+        # Summed modulo 1, a draw a point and a draw a variable give each pair its own uniform.
+        share = (u_row[:, :, None] + u_column[:, None]).frac_().mul_(0.5)
+        return variation.bounce_back(child, x, context.lower, context.upper, share), u_refill
+
+    def _tell(
+        self, state: State, note: Tensor, children: Points, context: Context
+    ) -> tuple[Points, Memory]:
+        ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
+        both = join(state.population, children)
+        offsets = self._offsets(both, state.population, ideal)
+        chosen = allocation.select_by_region(both.f, offsets, both.penalty, context.layout, note)
+        return take(both, chosen), Memory(ideal)
+
+    def _first_allocation(self, first: Points, violation: Tensor, context: Context) -> Points:
+        (u_refill,) = random.uniforms(context.key, [self.population], first.x.dtype, purpose=1)
+        offsets = self._offsets(first, first, scaling.best(first.f))
+        chosen = allocation.select_by_region(first.f, offsets, violation, context.layout, u_refill)
+        return take(first, chosen)
+
+    def _offsets(self, points: Points, population: Points, ideal: Tensor) -> Tensor:
+        return scaling.offsets(points.f, population.f, ideal, self.normalize)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PPSM2M(PushPull, M2M):
+    """Push and pull search in an M2M decomposition: the paper's algorithm.
+
+    Attributes:
+        merge_at: The share of the run after which the sub-populations merge.
+        box_size: The paper's e, the side of an epsilon-dominance box; 0 for plain dominance.
+    """
+
+    name: ClassVar[str] = "pps-m2m"
+
+    merge_at: float = parameter(0.9, most=1)
+    box_size: float = parameter(0.01)
+
+    def _phase(self, generation: int, generations: int) -> str:
+        return "merged" if generation > self.merge_at * generations else "split"
+
+    def _reads_device(self, phase: Hashable) -> bool:
+        return phase == "merged" or super()._reads_device(phase)
+
+    def _init(self, first: Points, context: Context) -> tuple[Points, Memory]:
+        stage = self._first_stage(first)
+        violation = epsilon.forgiven(first.penalty, stage.epsilon)
+        return self._first_allocation(first, violation, context), Memory(
+            scaling.best(first.f), stage
+        )
+
+    def _tell(
+        self, state: State, note: Tensor, children: Points, context: Context
+    ) -> tuple[Points, Memory]:
+        parents = state.population
+        ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
+        stage = epsilon.track_change(
+            state.memory.stage, ideal, scaling.worst(parents.f), self.normalize
+        )
+        stage = self._next_stage(
+            stage,
+            epsilon.largest_violation(parents.penalty),
+            epsilon.feasible_fraction(parents.penalty),
+            context.progress,
+        )
+        both = join(parents, children)
+        violation = epsilon.forgiven(both.penalty, stage.epsilon)
+        offsets = self._offsets(both, parents, ideal)
+        if context.phase == "split":
+            chosen = allocation.select_by_region(both.f, offsets, violation, context.layout, note)
+        elif self.box_size:
+            boxed = (offsets if self.normalize else both.f) / self.box_size
+            chosen = select_by_boxes(boxed, violation, self.population)
+        else:
+            chosen = rank(both.f, order_keys(violation), self.population)[:, : self.population]
+        return take(both, chosen), Memory(ideal, stage)
+
+    def _diagnostics(self, memory: Memory) -> dict[str, Tensor]:
+        return stage_diagnostics(memory.stage)

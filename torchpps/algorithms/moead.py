@@ -1,0 +1,235 @@
+"""The MOEA/D family: one frame, with different rules for when violation decides."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.algorithms.base import Algorithm, Context, State, parameter
+from torchpps.algorithms.push_pull import PushPull, stage_diagnostics
+from torchpps.ops import decomposition, epsilon, random, scaling, variation
+from torchpps.ops.points import Points, join, take, take_rows
+
+
+class Memory(NamedTuple):
+    ideal: Tensor
+    rule: Any
+
+
+class Allowance(NamedTuple):
+    """The violation that is forgiven, and the one that the rule scales it from."""
+
+    epsilon: Tensor
+    basis: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class MOEAD(Algorithm):
+    """The frame. A variant says how much violation it forgives in each generation.
+
+    Attributes:
+        neighbours: The size of a neighbourhood, and the rivals that each child meets.
+        local_mating: How often a child draws on its neighbourhood and not the whole population.
+        replacements: The most incumbents that a child replaces.
+        normalize: Make the search independent of each objective's unit.
+    """
+
+    population: int = parameter(300, least=4)
+    archive: bool = True
+    neighbours: int = parameter(30, least=2)
+    local_mating: float = parameter(0.9, most=1)
+    replacements: int = parameter(2, least=1)
+    normalize: bool = True
+
+    def _first_rule(self, first: Points) -> Any:
+        """The rule's state. Its `epsilon` is forgiven."""
+        zero = torch.zeros_like(first.penalty[:, :1])
+        return Allowance(zero, zero)
+
+    def _next_rule(self, state: State, children: Points, ideal: Tensor, context: Context) -> Any:
+        return state.memory.rule
+
+    def _heeds_violation(self, violation: Tensor, context: Context) -> Tensor | None:
+        return None
+
+    def _layout(self, objectives: int) -> decomposition.Subproblems:
+        neighbours = min(self.neighbours, self.population)
+        return decomposition.make_subproblems(self.population, objectives, neighbours)
+
+    def _init(self, first: Points, context: Context) -> tuple[Points, Any]:
+        return first, Memory(scaling.best(first.f), self._first_rule(first))
+
+    def _ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
+        x = state.population.x
+        _, points, variables = x.shape
+        sites = variation.mutation_draws(points, variables)
+        u_local, u_first, u_second, u_rivals, u_site, u_step = random.uniforms(
+            context.key, [points] * 4 + [sites] * 2, x.dtype
+        )
+        pool = decomposition.choose_pools(context.layout, self.local_mating, u_local)
+        first, second = decomposition.choose_pair(context.layout, pool, u_first, u_second)
+        child = (take_rows(x, first) - take_rows(x, second)).mul_(0.5).add_(x)
+        bounds = context.lower, context.upper, context.span
+        first_rival = pool.first + random.below(u_rivals, pool.size)
+        return variation.polynomial_mutation(child, u_site, u_step, *bounds), first_rival
+
+    def _tell(
+        self, state: State, note: Any, children: Points, context: Context
+    ) -> tuple[Points, Any]:
+        ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
+        rule = self._next_rule(state, children, ideal, context)
+        both = join(state.population, children)
+        holders = decomposition.replacements(
+            context.layout,
+            note,
+            scaling.offsets(both.f, state.population.f, ideal, self.normalize),
+            epsilon.forgiven(both.penalty, rule.epsilon),
+            self.replacements,
+            self._heeds_violation(children.penalty, context),
+        )
+        return take(both, holders), Memory(ideal, rule)
+
+    def _diagnostics(self, memory: Any) -> dict[str, Tensor]:
+        return {"epsilon": memory.rule.epsilon}
+
+
+@dataclass(frozen=True, kw_only=True)
+class MOEADCDP(MOEAD):
+    """MOEA/D in which the lower violation always wins."""
+
+    name: ClassVar[str] = "moead-cdp"
+
+
+@dataclass(frozen=True, kw_only=True)
+class MOEADSR(MOEAD):
+    """MOEA/D with stochastic ranking (Jan and Khanum, 2013).
+
+    Attributes:
+        ignore_rate: How often a comparison ignores violation; the paper's S_r.
+    """
+
+    name: ClassVar[str] = "moead-sr"
+
+    ignore_rate: float = parameter(0.05, most=1, above=True)
+
+    def _heeds_violation(self, violation: Tensor, context: Context) -> Tensor:
+        runs, children = violation.shape
+        meetings = children * min(self.neighbours, self.population)
+        draws = random.site_draws(meetings, self.ignore_rate)
+        (u,) = random.uniforms(context.key, [draws], violation.dtype, purpose=1)
+        meeting, inside = random.sites(u, meetings, self.ignore_rate)
+        heeds = violation.new_ones(runs, meetings).scatter_add_(1, meeting, -inside)
+        return heeds.view(runs, children, -1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EpsilonMOEAD(MOEAD):
+    """The variants whose epsilon starts at a violation of the first population.
+
+    Attributes:
+        theta: How far from the worst that violation lies, as a share of the population.
+        epsilon_end: The share of the run after which epsilon is 0; the paper's Tc / Tmax.
+    """
+
+    theta: float = parameter(0.05, most=1)
+    epsilon_end: float = parameter(0.8, most=1, above=True)
+
+    def _first_rule(self, first: Points) -> Allowance:
+        place = max(1, self.population - int(self.theta * self.population))
+        start = first.penalty.nan_to_num(posinf=0.0).kthvalue(place, dim=1, keepdim=True).values
+        return Allowance(start, start)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MOEADEpsilon(EpsilonMOEAD):
+    """MOEA/D with an epsilon that decays on a fixed schedule (Yang, Cai and Fan, 2014).
+
+    Attributes:
+        cp: The exponent of that decay.
+    """
+
+    name: ClassVar[str] = "moead-epsilon"
+
+    cp: float = parameter(2.0, above=True)
+
+    def _next_rule(self, state: State, children: Points, ideal: Tensor, context: Context) -> Any:
+        start = state.memory.rule.basis
+        return Allowance(start * epsilon.decay(context.progress, self.epsilon_end, self.cp), start)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MOEADIEpsilon(EpsilonMOEAD):
+    """MOEA/D with an epsilon that rises again when most points are feasible (Fan et al., 2019).
+
+    Attributes:
+        tau: The rate at which epsilon shrinks, and its margin over the largest violation seen.
+        alpha: The feasible share from which epsilon rises.
+    """
+
+    name: ClassVar[str] = "moead-iepsilon"
+
+    tau: float = parameter(0.1, most=1)
+    alpha: float = parameter(0.95, most=1)
+
+    def _first_rule(self, first: Points) -> Allowance:
+        return Allowance(
+            super()._first_rule(first).epsilon, epsilon.largest_violation(first.penalty)
+        )
+
+    def _next_rule(self, state: State, children: Points, ideal: Tensor, context: Context) -> Any:
+        last, largest = state.memory.rule
+        largest = torch.maximum(largest, epsilon.largest_violation(children.penalty))
+        scarce = epsilon.feasible_fraction(state.population.penalty) < self.alpha
+        allowed = torch.where(scarce, (1 - self.tau) * last, (1 + self.tau) * largest).nan_to_num()
+        return Allowance(allowed * (context.progress < self.epsilon_end), largest)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CMOEAD(MOEAD):
+    """MOEA/D that forgives the mean violation times the feasible share (Asafuddoula et al., 2012)."""
+
+    name: ClassVar[str] = "c-moead"
+
+    def _penalty(self, misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
+        return misses.sign().sum(-1) * violation
+
+    def _next_rule(self, state: State, children: Points, ideal: Tensor, context: Context) -> Any:
+        penalty = state.population.penalty
+        valid = (penalty < torch.inf).sum(1, keepdim=True).clamp(min=1)
+        mean = (penalty.nan_to_num(posinf=0.0) / valid).sum(1, keepdim=True)
+        return Allowance(mean * epsilon.feasible_fraction(penalty), mean)
+
+
+class PushPullRule(NamedTuple):
+    stage: epsilon.Stage
+    largest_violation: Tensor
+
+    @property
+    def epsilon(self) -> Tensor:
+        return self.stage.epsilon
+
+
+@dataclass(frozen=True, kw_only=True)
+class PPSMOEAD(MOEAD, PushPull):
+    """Push and pull search in MOEA/D (Fan et al., 2019).
+
+    Here epsilon starts from the largest violation ever seen, and `alpha` bounds
+    the ratio of feasible to infeasible points.
+    """
+
+    name: ClassVar[str] = "pps-moead"
+
+    def _first_rule(self, first: Points) -> PushPullRule:
+        return PushPullRule(self._first_stage(first), epsilon.largest_violation(first.penalty))
+
+    def _next_rule(self, state: State, children: Points, ideal: Tensor, context: Context) -> Any:
+        parents, (stage, largest) = state.population, state.memory.rule
+        largest = torch.maximum(largest, epsilon.largest_violation(children.penalty))
+        stage = epsilon.track_change(stage, ideal, scaling.worst(parents.f), self.normalize)
+        feasible = epsilon.feasible_fraction(parents.penalty)
+        stage = self._next_stage(stage, largest, feasible / (1 - feasible), context.progress)
+        return PushPullRule(stage, largest)
+
+    def _diagnostics(self, memory: Any) -> dict[str, Tensor]:
+        return stage_diagnostics(memory.rule.stage)

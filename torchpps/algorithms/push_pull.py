@@ -1,0 +1,55 @@
+"""The push and pull framework (Fan et al., 2019), for any algorithm to build on."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpps.algorithms.base import Algorithm, parameter
+from torchpps.ops import epsilon, scaling
+from torchpps.ops.epsilon import Stage
+from torchpps.ops.points import Points
+
+
+@dataclass(frozen=True, kw_only=True)
+class PushPull(Algorithm):
+    """Ignores the constraints until the population settles, then tightens them step by step.
+
+    Attributes:
+        push: Whether there is a push stage at all.
+        switch_threshold: A run pulls once r_k is at most this.
+        switch_window: The generations over which r_k is measured; the paper's l.
+        epsilon_end: The share of the run after which epsilon is 0; the paper's Tc / Tmax.
+        tau: The rate at which epsilon shrinks while feasible points are scarce.
+        alpha: The feasible share below which they count as scarce.
+        cp: The exponent of epsilon's decay otherwise.
+    """
+
+    push: bool = True
+    switch_threshold: float = parameter(1e-3)
+    switch_window: int = parameter(20, least=1)
+    epsilon_end: float = parameter(0.8, most=1, above=True)
+    tau: float = parameter(0.1, most=1)
+    alpha: float = parameter(0.95, most=1)
+    cp: float = parameter(2.0, above=True)
+
+    def _first_stage(self, first: Points) -> Stage:
+        return epsilon.start_pushing(
+            scaling.best(first.f), scaling.worst(first.f), self.switch_window
+        )
+
+    def _next_stage(
+        self, stage: Stage, largest: Tensor, feasible_share: Tensor, progress: Tensor
+    ) -> Stage:
+        settled = stage.change_rate <= (self.switch_threshold if self.push else torch.inf)
+        ceiling = epsilon.decay(progress, self.epsilon_end, self.cp)
+        scarce = feasible_share < self.alpha
+        return epsilon.switch_or_tighten(stage, settled, largest, scarce, self.tau, ceiling)
+
+
+def stage_diagnostics(stage: Stage) -> dict[str, Tensor]:
+    return {
+        "epsilon": stage.epsilon.masked_fill(~stage.pulling, torch.inf),
+        "change_rate": stage.change_rate,
+        "pulling": stage.pulling.to(stage.epsilon.dtype),
+    }

@@ -1,0 +1,1 @@
+"""Everything around an algorithm's pure steps: devices, memory, compilation and checkpoints."""

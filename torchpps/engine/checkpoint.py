@@ -1,0 +1,63 @@
+"""A checkpoint is a result file with the runs' state added."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps import storage
+from torchpps.engine.search import Outcome, Runs, Search
+from torchpps.ops.tree import map_tensors, named_tensors
+from torchpps.result import Result
+from torchpps.result_file import from_parts, to_parts
+from torchpps.storage import PathLike
+
+# A run may resume on another device or after an upgrade.
+_FREE_TO_CHANGE = ("device", "versions", "variable_names")
+
+
+class Checkpoint(NamedTuple):
+    result: Result
+    generations: int
+    tensors: dict[str, Tensor]
+
+
+def write(path: PathLike, result: Result, generations: int, runs: Runs) -> None:
+    tensors, header = to_parts(result)
+    tensors |= named_tensors(runs, "checkpoint")
+    storage.write_atomically(path, storage.encode(tensors, header | {"generations": generations}))
+
+
+def read(path: PathLike, settings: dict[str, Any]) -> Checkpoint | None:
+    """The checkpoint at `path`, if there is one. Raises unless it was made with `settings`."""
+    if Path(path).is_dir():
+        raise ValueError(f"checkpoint {path} is a folder; name a file")
+    if not Path(path).exists():
+        return None
+    tensors, header = storage.read(path)
+    result = from_parts(path, tensors, header)
+    if "generations" not in header:
+        raise ValueError(
+            f"checkpoint {path} is a saved result; pass it as initial, or name a new file"
+        )
+    stored = {key: value for key, value in result.settings.items() if key not in _FREE_TO_CHANGE}
+    if changed := storage.differences(stored, settings):
+        raise ValueError(
+            f"checkpoint {path} was made with other settings ({'; '.join(changed)}); "
+            "restore them, or name a new file"
+        )
+    return Checkpoint(result, header["generations"], tensors)
+
+
+def restore_runs(path: PathLike, checkpoint: Checkpoint, search: Search) -> Runs:
+    """The stored tensors, in the structure that a dummy first generation gives."""
+    x = search.first_proposal([]).x
+    try:
+        constraints = checkpoint.tensors["checkpoint.typical_miss"].shape[-1]
+        f = x.new_zeros(len(x), len(checkpoint.result.objective_names), x.shape[1])
+        template = search.start(x, Outcome(f, x.new_zeros(*x.shape[:2], constraints), x))
+        stored = iter([checkpoint.tensors[name] for name in named_tensors(template, "checkpoint")])
+        return map_tensors(lambda like: torch.empty_like(like).copy_(next(stored)), template)
+    except (KeyError, RuntimeError) as error:
+        raise ValueError(f"checkpoint {path} is damaged ({error!r})") from None

@@ -1,0 +1,55 @@
+"""Estimates memory, to split the runs into parts that fit and to refuse what cannot."""
+
+import os
+from typing import NamedTuple
+
+import torch
+
+from torchpps.ops.fronts import MAX_POINTS
+
+MAX_POPULATION = MAX_POINTS // 2000 * 1000
+_GIB = 1 << 30
+_CPU_WORKING_BUDGET = _GIB // 4
+
+
+class Size(NamedTuple):
+    runs: int
+    population: int
+    variables: int
+    objectives: int
+    dtype: torch.dtype
+
+
+def runs_at_once(size: Size, device: torch.device) -> int:
+    """How many runs take a step together. Raises if the job cannot fit at all."""
+    points, number = size.population, size.dtype.itemsize
+    kept = size.runs * points * number * (10 * size.variables + 50 * size.objectives)
+    working = points * (10 * size.variables * number + 2000 * size.objectives)
+    if size.objectives > 2:
+        working += 3 * points**2  # A few tables of a bit for each pair among parents and children.
+    capacity = _capacity(device)
+    job = (
+        f"{size.runs:,} seeds with a population of {points:,} and {size.variables:,} variables "
+        f"need about {(kept + working) / _GIB:,.1f} GiB"
+    )
+    if points > MAX_POPULATION:
+        raise ValueError(f"population is limited to {MAX_POPULATION:,}; lower it ({job})")
+    if kept + working > capacity:
+        raise ValueError(
+            f"{job}, and the memory limit on {device} is {capacity / _GIB:.1f} GiB; "
+            "lower population, or run fewer seeds at a time"
+        )
+    budget = (capacity - kept) // 2 if device.type == "cuda" else _CPU_WORKING_BUDGET
+    parts = -(-size.runs // max(1, budget // working))
+    return -(-size.runs // parts)
+
+
+def _capacity(device: torch.device) -> int:
+    """Three quarters of the device's memory."""
+    if device.type == "cuda":
+        total = torch.cuda.get_device_properties(device).total_memory
+    elif hasattr(os, "sysconf"):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        total = 32 * _GIB
+    return total * 3 // 4

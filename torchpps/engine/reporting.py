@@ -1,0 +1,103 @@
+"""Turns the runs' state into what users see: snapshots, runs and warnings."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchpps.engine.search import Runs, Search
+from torchpps.history import History
+from torchpps.monitors.snapshot import Snapshot
+from torchpps.ops import epsilon
+from torchpps.ops.points import Points, take_columns
+from torchpps.ops.ranking import first_front
+from torchpps.result import Result, Run, Solutions, best_solutions, make_run
+from torchpps.scoring import Scoring
+
+# Objective values closer than this many rounding steps blur a front of a few hundred points.
+_LEAST_RESOLUTION = 1000
+
+
+def flip_maximized(f: Tensor, maximize: Sequence[int]) -> Tensor:
+    """Turns `(..., objectives)` from the user's signs to all minimized, or back."""
+    if not maximize:
+        return f
+    return torch.stack(
+        [-each if i in maximize else each for i, each in enumerate(f.unbind(-1))], -1
+    )
+
+
+def in_user_terms(points: Points, search: Search, maximize: Sequence[int]) -> Solutions:
+    f = flip_maximized(points.f.mT, maximize)
+    return Solutions(search.space.decode(points.x).clone(), f.clone(), points.violation.clone())
+
+
+def take_snapshot(
+    search: Search, runs: Runs, shown: Points, evaluations: int, maximize: Sequence[int]
+) -> Snapshot:
+    def padded_front(points: Points) -> Tensor:
+        f = points.f.masked_fill(points.violation[:, None] > 0, torch.inf)
+        order, is_front = first_front(f)
+        return take_columns(f, order).masked_fill(~is_front[:, None], torch.nan).mT
+
+    population = runs.state.population
+    diagnostics = search.algorithm._diagnostics(runs.state.memory)
+    diagnostics["feasible_fraction"] = epsilon.feasible_fraction(population.violation)
+    return Snapshot(
+        evaluations,
+        flip_maximized(search.in_parts(padded_front, shown), maximize),
+        {name: diagnostics[name][:, 0] for name in sorted(diagnostics)},
+        flip_maximized(population.f[0].T, maximize).clone(),
+        population.violation[0].clone(),
+    )
+
+
+def make_history(snapshots: Sequence[Snapshot], scoring: Scoring) -> History:
+    def stacked(values: Sequence[Tensor]) -> Tensor:
+        return torch.stack([each.cpu() for each in values])
+
+    evaluations, fronts, diagnostics, f, violation = zip(*snapshots, strict=True)
+    curves = {name: stacked([each[name] for each in diagnostics]) for name in diagnostics[0]}
+    counts = torch.tensor(evaluations, device="cpu")
+    return History(counts, curves, stacked(fronts), stacked(f), stacked(violation), scoring)
+
+
+def make_runs(
+    seeds: Sequence[int],
+    sources: Sequence[Solutions],
+    evaluations: int,
+    invalid_evaluations: Tensor,
+    scoring: Scoring,
+) -> list[Run]:
+    """Each run's front from the first of `sources` that has one, or else its least violated."""
+    sources = [Solutions(*(values.cpu() for values in source)) for source in sources]
+    runs = []
+    for index, (seed, invalid) in enumerate(zip(seeds, invalid_evaluations.tolist(), strict=True)):
+        source = min(sources, key=lambda source: float(source.violation[index].min()))
+        is_valid = source.violation[index] < torch.inf
+        best = best_solutions(Solutions(*(values[index, is_valid] for values in source)), scoring)
+        runs.append(make_run(seed, best, evaluations, invalid))
+    return runs
+
+
+def concerns(result: Result) -> list[str]:
+    """What a user should be warned of."""
+    found = []
+    if invalid := sum(run.invalid_evaluations for run in result):
+        found.append(
+            f"{invalid:,} evaluations gave NaN or an infinite value and were ranked last "
+            "(see run.invalid_evaluations)"
+        )
+    if infeasible := sum(not run.feasible for run in result):
+        found.append(
+            f"{infeasible} of {len(result)} runs found no feasible point (see run.least_violated)"
+        )
+    f = max((run.f for run in result), key=len)
+    if len(f) > 10 and f.dtype == torch.float32:
+        steps = (f.amax(0) - f.amin(0)) / (f.abs().amax(0) * torch.finfo(f.dtype).eps)
+        found += [
+            f"float32 barely resolves the range of {name}, so use dtype float64"
+            for name, count in zip(result.objective_names, steps.tolist(), strict=True)
+            if 0 < count < _LEAST_RESOLUTION
+        ]
+    return found

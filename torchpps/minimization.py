@@ -1,0 +1,169 @@
+"""The whole optimization in one call."""
+
+import contextlib
+import math
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+
+from torchpps import checks
+from torchpps.algorithms import Algorithm
+from torchpps.engine.search import no_gradient
+from torchpps.optimizer import Optimizer
+from torchpps.problem import Problem
+from torchpps.result import Result
+from torchpps.storage import PathLike
+
+# A checkpoint waits until the run has gone on this many times as long as the last one took.
+_WORK_PER_CHECKPOINT = 30
+
+
+@checks.suggests_options
+def minimize(
+    problem: Problem,
+    algorithm: str | Algorithm = "pps-m2m",
+    *,
+    seeds: int | Iterable[int] = 30,
+    evaluations: int = 300_000,
+    device: str | torch.device = "auto",
+    dtype: torch.dtype | str | None = None,
+    compile: bool = False,
+    log_dir: PathLike | None = None,
+    log_each_seed: bool = False,
+    progress: bool = False,
+    initial: Any = None,
+    checkpoint: PathLike | None = None,
+    callback: Callable[[Optimizer], Any] | None = None,
+    time_limit: float | None = None,
+) -> Result:
+    """Optimize `problem` with one independent run for each seed, all in one batch.
+
+    Args:
+        problem: What to optimize.
+        algorithm: A name, or an instance such as `PPSM2M(population=100)`.
+        seeds: A count, for the seeds 0, 1, ..., or a list of integers.
+        evaluations: Each run's budget, which is never exceeded.
+        device: "auto" takes CUDA, then MPS, then the CPU.
+        dtype: float32 or float64. By default float32 for a torch function, or else float64.
+        compile: Compile the algorithm's steps, with CUDA graphs on CUDA.
+        log_dir: A folder for TensorBoard's logs.
+        log_each_seed: Log each seed's curves beside their mean and spread.
+        progress: Show a progress bar.
+        initial: Points to start from: an array, a table's path, a `Run`, a `Result` or its path.
+        checkpoint: A file to resume from, if it exists. It is written as the run goes and however
+            the run ends, and `load` opens it as the result so far.
+        callback: Called with the `Optimizer` after each generation; a true value stops the run.
+        time_limit: Seconds after which the run stops.
+    """
+    started = time.monotonic()
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the optimizer, got {callback!r}")
+    limit = (
+        math.inf if time_limit is None else checks.real_number("time_limit", time_limit, least=0)
+    )
+    for name, path in (("log_dir", log_dir), ("checkpoint", checkpoint)):
+        if path is not None and not isinstance(path, str | os.PathLike):
+            raise TypeError(f"{name} must be a path, got {path!r}")
+    optimizer = Optimizer(
+        problem,
+        algorithm,
+        seeds=seeds,
+        evaluations=evaluations,
+        device=device,
+        dtype=dtype,
+        compile=compile,
+        initial=initial,
+    )
+    with contextlib.ExitStack() as stack:
+        observers = []
+        if checkpoint is not None:
+            optimizer._resume(checkpoint)
+        if log_dir is not None:
+            observers.append(stack.enter_context(_logging(optimizer, log_dir, log_each_seed)))
+        if checkpoint is not None:
+            observers.append(stack.enter_context(_checkpointing(optimizer, checkpoint)))
+        if progress:
+            observers.append(stack.enter_context(_showing_progress(optimizer)))
+        while not optimizer.done:
+            _evaluate_generation(optimizer, problem)
+            for observe in observers:
+                observe()
+            if (callback and callback(optimizer)) or time.monotonic() - started >= limit:
+                break
+    return optimizer.result()
+
+
+def _evaluate_generation(optimizer: Optimizer, problem: Problem) -> None:
+    _, x = optimizer._pending()
+    try:
+        with torch.set_grad_enabled(x.requires_grad or torch.is_grad_enabled()):
+            evaluation = problem.evaluate(x)
+    except RuntimeError as error:
+        if x.requires_grad and "numpy() on Tensor that requires grad" in str(error):
+            raise no_gradient(optimizer._search.algorithm, "its function calls numpy") from error
+        raise
+    optimizer.tell(evaluation)
+
+
+@contextlib.contextmanager
+def _checkpointing(optimizer: Optimizer, path: PathLike) -> Iterator[Callable[[], None]]:
+    due, saved = 0.0, optimizer.generation
+
+    def save() -> None:
+        nonlocal due, saved
+        if saved < optimizer.generation:
+            before = time.monotonic()
+            optimizer._save(path)
+            saved, now = optimizer.generation, time.monotonic()
+            due = now + _WORK_PER_CHECKPOINT * (now - before)
+
+    try:
+        yield lambda: save() if time.monotonic() >= due else None
+    except BaseException as error:
+        try:
+            save()
+        except OSError as failure:  # The first error is the one to surface.
+            error.add_note(f"The checkpoint could not be brought up to date: {failure}")
+        raise
+    save()
+
+
+@contextlib.contextmanager
+def _logging(
+    optimizer: Optimizer, folder: PathLike, each_seed: bool
+) -> Iterator[Callable[[], None]]:
+    from torchpps.monitors.tensorboard import TensorBoardLog
+
+    log, logged = None, 0
+
+    def record() -> None:
+        nonlocal log, logged
+        moment = optimizer._started()
+        if log is None:
+            settings, scoring = optimizer.settings, moment.scoring
+            log = TensorBoardLog(folder, settings=settings, scoring=scoring, each_seed=each_seed)
+        for snapshot in moment.snapshots[logged:]:
+            log.record(snapshot)
+        logged = len(moment.snapshots)
+
+    try:
+        if optimizer.generation:
+            record()
+        yield record
+    finally:
+        if log is not None:
+            log.close(optimizer._result())
+
+
+@contextlib.contextmanager
+def _showing_progress(optimizer: Optimizer) -> Iterator[Callable[[], None]]:
+    from torchpps.monitors.progress import ProgressBar
+
+    settings, schedule = optimizer.settings, optimizer._schedule
+    title = f"{settings['algorithm']['name']} on {settings['problem']['name']} ({optimizer.device})"
+    total = schedule.evaluations(schedule.generations)
+    with ProgressBar(title, total, optimizer.evaluations_used) as bar:
+        yield lambda: bar.update(optimizer.evaluations_used)

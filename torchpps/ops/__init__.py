@@ -1,0 +1,5 @@
+"""Pure batched tensor functions. Runs are the leading axis, and objectives come before points.
+
+A run's values must not depend on the batch around it, bit for bit. On the CPU that rules out `pow`,
+fused multiply-adds, matrix products, and float sums over any axis but the last.
+"""

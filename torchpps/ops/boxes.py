@@ -1,0 +1,31 @@
+"""Selection by epsilon-dominance (Laumanns et al., 2002)."""
+
+import torch
+from torch import Tensor
+
+from torchpps.ops.fronts import run_ids
+from torchpps.ops.points import best_of_groups, sum_rows
+from torchpps.ops.random import mix
+from torchpps.ops.ranking import order_keys, rank
+
+
+def representatives(scaled: Tensor, violation: Tensor) -> Tensor:
+    """Marks one point in each unit box: the least violated, then the nearest to its corner."""
+    runs, points = violation.shape
+    corner = scaled.floor()
+    # A 64-bit hash names a box, however many objectives there are.
+    name, *coordinates = order_keys(corner).unbind(1)
+    for coordinate in coordinates:
+        name = mix(name) + coordinate
+    name, order = name.sort(dim=1)
+    box = torch.empty_like(order).scatter_(1, order, run_ids(name))
+    distance = sum_rows((scaled - corner).square()).nan_to_num(nan=0.0)
+    chosen = best_of_groups(box, points, violation, distance)
+    return chosen.gather(1, box) == torch.arange(points, device=box.device).expand(runs, -1)
+
+
+def select_by_boxes(scaled: Tensor, violation: Tensor, count: int) -> Tensor:
+    """The best `count` points. At equal violation representatives lead, ranked by their boxes."""
+    leads = representatives(scaled, violation)
+    compared = torch.where(leads[:, None], scaled.floor(), scaled)
+    return rank(compared, 2 * order_keys(violation) + ~leads, count)[:, :count]

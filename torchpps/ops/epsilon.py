@@ -1,0 +1,74 @@
+"""The push and pull stages: when each run switches, and how much violation it then forgives."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.ops import scaling
+
+
+class Stage(NamedTuple):
+    """Each field but `trail` is (runs, 1)."""
+
+    pulling: Tensor
+    epsilon: Tensor  # The largest finite number while a run pushes.
+    first_epsilon: Tensor
+    change_rate: Tensor
+    trail: Tensor  # The last ideal and nadir points, oldest first: (runs, window, objectives, 2).
+
+
+def start_pushing(ideal: Tensor, nadir: Tensor, window: int) -> Stage:
+    ones = torch.ones_like(ideal[:, 0])
+    corners = torch.cat([ideal, nadir], dim=2)[:, None]
+    trail = torch.cat([torch.full_like(corners, torch.nan)] * (window - 1) + [corners], dim=1)
+    return Stage(ones < 0, ones * torch.finfo(ones.dtype).max, torch.zeros_like(ones), ones, trail)
+
+
+def track_change(stage: Stage, ideal: Tensor, nadir: Tensor, relative_to_range: bool) -> Stage:
+    """Updates r_k, the fastest relative change of the two points. It is 1 for the first window."""
+    corners, old = torch.cat([ideal, nadir], dim=2), stage.trail[:, 0]
+    size = scaling.positive_or(nadir - ideal, 1.0) if relative_to_range else old.abs().clamp(1e-6)
+    rate = ((corners - old).abs() / size).nan_to_num(nan=1.0, posinf=1.0).amax((1, 2))
+    trail = torch.cat([stage.trail[:, 1:], corners[:, None]], dim=1)
+    return Stage(stage.pulling, stage.epsilon, stage.first_epsilon, rate[:, None], trail)
+
+
+def switch_or_tighten(
+    stage: Stage, switches: Tensor, largest: Tensor, scarce: Tensor, tau: float, ceiling: Tensor
+) -> Stage:
+    """The improved epsilon schedule.
+
+    Args:
+        stage: The last generation's.
+        switches: Whether a run that still pushes should now pull.
+        largest: The violation from which a run that switches starts.
+        scarce: Whether too few points are feasible, so that epsilon shrinks by `tau`.
+        tau: That rate.
+        ceiling: The share of its first value that epsilon takes otherwise; 0 ends all forgiving.
+    """
+    pulling = stage.pulling | switches | (ceiling == 0)
+    first = torch.where(stage.pulling, stage.first_epsilon, largest)
+    tightened = torch.where(scarce, (1 - tau) * stage.epsilon, first * ceiling)
+    epsilon = torch.where(stage.pulling, tightened, first) * ceiling.sign()
+    epsilon = torch.where(pulling, epsilon, stage.epsilon)
+    return Stage(pulling, epsilon, first, stage.change_rate, stage.trail)
+
+
+def decay(progress: Tensor, end: float, exponent: float) -> Tensor:
+    """(1 - k / Tc) ** cp, which is 0 from `end` on."""
+    left = (1 - progress / end).clamp(min=0)
+    return (left.log() * exponent).exp()
+
+
+def forgiven(violation: Tensor, epsilon: Tensor) -> Tensor:
+    """`violation` with 0 wherever it is at most `epsilon`."""
+    return violation * (violation - epsilon).sign().clamp(min=0)
+
+
+def feasible_fraction(violation: Tensor) -> Tensor:
+    return 1 - violation.sign().sum(1, keepdim=True) / violation.shape[1]
+
+
+def largest_violation(violation: Tensor) -> Tensor:
+    return scaling.worst(violation).clamp(min=0)

@@ -1,0 +1,95 @@
+"""Evaluated points, and ways to pick among them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Points(NamedTuple):
+    """`x` is (runs, points, variables) and `values` is (runs, objectives + 2, points).
+
+    An invalid point, one that met a NaN or an infinity, has +inf for every value.
+    """
+
+    x: Tensor
+    values: Tensor
+
+    @property
+    def f(self) -> Tensor:
+        """The objectives, all to be minimized."""
+        return self.values[:, :-2]
+
+    @property
+    def violation(self) -> Tensor:
+        """The paper's phi."""
+        return self.values[:, -2]
+
+    @property
+    def penalty(self) -> Tensor:
+        """The violation as the algorithm weighs it. It is 0 exactly where `violation` is."""
+        return self.values[:, -1]
+
+
+def make_points(x: Tensor, f: Tensor, violation: Tensor, penalty: Tensor) -> Points:
+    values = torch.cat([f, violation[:, None], penalty[:, None]], dim=1)
+    nan_if_invalid = (values - values).sum(1, keepdim=True)
+    return Points(x, (values + nan_if_invalid).nan_to_num(nan=torch.inf))
+
+
+def join(first: Points, second: Points) -> Points:
+    return Points(torch.cat([first.x, second.x], 1), torch.cat([first.values, second.values], 2))
+
+
+def take(points: Points, index: Tensor) -> Points:
+    """The points at `index`, (runs, chosen)."""
+    return Points(take_rows(points.x, index), take_columns(points.values, index))
+
+
+def take_rows(x: Tensor, index: Tensor) -> Tensor:
+    """`x[run, index[run]]` for each run. Whole rows copy far faster than `gather` reads them."""
+    runs, points, width = x.shape
+    first_rows = torch.arange(0, runs * points, points, device=x.device)[:, None]
+    return (
+        x.reshape(-1, width).index_select(0, (index + first_rows).flatten()).view(runs, -1, width)
+    )
+
+
+def take_columns(values: Tensor, index: Tensor) -> Tensor:
+    """`values[run, :, index[run]]` for each run."""
+    return values.gather(2, index[:, None].expand(-1, values.shape[1], -1))
+
+
+def sum_rows(values: Tensor) -> Tensor:
+    """The sum over axis 1, in one fixed order."""
+    total, *rest = values.unbind(1)
+    for row in rest:
+        total = total + row
+    return total
+
+
+def marked_first(mask: Tensor) -> Tensor:
+    """The order that puts marked points first and otherwise changes nothing. Needs no sort."""
+    marks = mask.long()
+    position = torch.arange(mask.shape[1], device=mask.device).expand_as(marks)
+    marked_so_far = marks.cumsum(1)
+    unmarked_place = position - marked_so_far + marked_so_far[:, -1:]
+    place = unmarked_place + marks * (marked_so_far - 1 - unmarked_place)
+    return torch.empty_like(place).scatter_(1, place, position)
+
+
+def best_of_groups(group: Tensor, groups: int, *keys: Tensor) -> Tensor:
+    """For each group, the index of its member that is least by `keys`, in order; then the first.
+
+    A group with no member gets the number of points.
+    """
+    runs, points = group.shape
+    position = torch.arange(points, device=group.device, dtype=keys[0].dtype).expand_as(group)
+    beaten = None
+    for key in (*keys, position):
+        contest = key if beaten is None else key.masked_fill(beaten, torch.inf)
+        least = key.new_full((runs, groups), torch.inf).scatter_reduce_(1, group, contest, "amin")
+        if key is not position:
+            lost = contest > least.gather(1, group)
+            beaten = lost if beaten is None else beaten | lost
+    return least.clamp(max=points).long()

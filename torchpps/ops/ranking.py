@@ -1,0 +1,116 @@
+"""Orders points as NSGA-II does: by violation, then front, then crowding distance."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchpps.ops.fronts import front_ranks, run_bounds, run_ids, run_numbers
+from torchpps.ops.points import sum_rows, take_columns
+
+
+def order_keys(values: Tensor) -> Tensor:
+    """Integers of at most 32 bits that compare as `values` do along the last axis."""
+    if values.dtype != torch.float32:
+        return _count_at_most(values)
+    bits = values.view(torch.int32)
+    sign = bits >> 31
+    return (((bits & 0x7FFFFFFF) ^ sign) - sign).long()
+
+
+def rank(f: Tensor, tier: Tensor, quota: int, group: Tensor | None = None) -> Tensor:
+    """The indices by group, then `tier`, then Pareto front within the tier, then larger crowding.
+
+    Only the first `quota` points of each group are sure to be in their true order.
+
+    Args:
+        f: Objectives, (runs, objectives, points).
+        tier: Integers from 0 to below 2^33, such as the `order_keys` of violations.
+        quota: How many points of each group matter.
+        group: Each point's sub-population. With groups, an accelerator is never read.
+    """
+    f, lexical, later_keys = _comparable(f)
+    lexical, order = lexical.sort(dim=1, stable=True)
+    league = tier if group is None else (group << 33) + tier
+    league, regrouped = league.gather(1, order).sort(dim=1, stable=True)
+    order, lexical = order.gather(1, regrouped), lexical.gather(1, regrouped)
+
+    new_segment = league[:, 1:] != league[:, :-1]
+    segment = run_numbers(new_segment)
+    distinct = run_numbers(new_segment | (lexical[:, 1:] != lexical[:, :-1]))
+    need = _needs(segment, None if group is None else league >> 33, quota)
+    depth = front_ranks(
+        take_columns(later_keys, order), segment, distinct, need, quota, may_wait=group is None
+    )
+
+    front, by_front = (segment * (quota + 1) + depth).sort(dim=1, stable=True)
+    front, order = run_ids(front), order.gather(1, by_front)
+    crowding = _crowding(take_columns(f, order), front)
+    by_crowding = ((front << 32) - order_keys(crowding.float())).argsort(dim=1, stable=True)
+    return order.gather(1, by_crowding)
+
+
+def first_front(f: Tensor) -> tuple[Tensor, Tensor]:
+    """The order of the first objective, and in it the valid non-dominated points.
+
+    A copy of the point before it is left out.
+    """
+    f, lexical, later_keys = _comparable(f)
+    lexical, order = lexical.sort(dim=1, stable=True)
+    is_new = lexical[:, 1:] != lexical[:, :-1]
+    later_keys, whole = take_columns(later_keys, order), torch.zeros_like(order)
+    depth = front_ranks(later_keys, whole, run_numbers(is_new), whole, 1, may_wait=False)
+    if f.shape[1] > 2:
+        is_new = is_new | (later_keys[..., 1:] != later_keys[..., :-1]).any(1)
+    is_valid = f[:, 0].gather(1, order) < torch.inf
+    return order, (depth == 0) & is_valid & pad(is_new, (1, 0), value=True)
+
+
+def _comparable(f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`f` with at least two objectives, a key that puts dominators first, and the later keys.
+
+    Points that share the key are copies, or else do not dominate each other.
+    """
+    if f.shape[1] == 1:
+        f = torch.cat([f, f], dim=1)
+    if f.shape[1] == 2:
+        keys = order_keys(f)
+        return f, (keys[:, 0] << 32) + keys[:, 1], keys[:, 1:]
+    later_keys = _count_at_most(f[:, 1:])
+    return f, (order_keys(f[:, 0]) << 32) + later_keys.sum(1), later_keys
+
+
+def _count_at_most(values: Tensor) -> Tensor:
+    ordered, order = values.sort(dim=-1)
+    ids = run_ids(ordered)
+    return torch.empty_like(order).scatter_(-1, order, run_bounds(ids)[1].gather(-1, ids))
+
+
+def _needs(segment: Tensor, group: Tensor | None, quota: int) -> Tensor:
+    """By segment id, how many of its points fall within their group's quota."""
+    runs, points = segment.shape
+    place = torch.arange(points, device=segment.device).expand(runs, -1)
+    if group is None:
+        within = place < quota
+    else:
+        within = group != pad(group, (quota, 0), value=-1)[:, :points]
+    return torch.zeros_like(segment).scatter_add_(1, segment, within.long())
+
+
+def _crowding(f: Tensor, front: Tensor) -> Tensor:
+    """Crowding distances of points that are sorted by front, and within it by first objective."""
+    if f.shape[1] == 2:  # Along a front of two objectives, one order serves both.
+        return sum_rows(_neighbour_gaps(f, front))
+    order = ((front[:, None] << 33) + order_keys(f)).argsort(dim=2, stable=True)
+    gaps = _neighbour_gaps(f.gather(2, order), front)
+    return sum_rows(torch.empty_like(gaps).scatter_(2, order, gaps))
+
+
+def _neighbour_gaps(f: Tensor, front: Tensor) -> Tensor:
+    """The gap between each point's neighbours, as a share of its front's extent; inf at the ends."""
+    starts, ends = run_bounds(front)
+    first, last = starts.gather(1, front), ends.gather(1, front) - 1
+    extent = (take_columns(f, last) - take_columns(f, first)).abs()
+    gaps = (pad((f[..., 2:] - f[..., :-2]).abs(), (1, 1)) / extent).nan_to_num(nan=0.0, posinf=0.0)
+    place = torch.arange(f.shape[2], device=f.device)
+    is_inner = torch.minimum(place - first, last - place).sign().to(f.dtype)
+    return gaps + (is_inner.reciprocal() - 1)[:, None]

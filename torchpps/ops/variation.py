@@ -1,0 +1,72 @@
+"""Operators that make children from parents. Each takes the uniform numbers `u` that it needs."""
+
+import torch
+from torch import Tensor
+
+from torchpps.ops import random
+
+_DISTRIBUTION_INDEX = 20
+
+
+def power(base: Tensor, exponent: Tensor | float) -> Tensor:
+    """`base ** exponent`, rounded alike at every position of a tensor."""
+    return (base.log() * exponent).exp()
+
+
+def mutation_draws(points: int, variables: int) -> int:
+    """The uniforms that each argument of a mutation needs."""
+    return random.site_draws(points * variables, 1 / variables)
+
+
+def annealed_step(u_sign: Tensor, u_size: Tensor, progress: Tensor) -> Tensor:
+    """The heavy-tailed factor of the M2M operators, which shrinks to 0 as the run ends."""
+    return (2 * u_sign - 1) * (1 - power(u_size, -power(1 - progress, 0.7)))
+
+
+def mutate_(x: Tensor, u_site: Tensor, step: Tensor, span: Tensor) -> Tensor:
+    """Moves each variable with probability 1/variables by `step` times its `span`, in place."""
+    runs, points, variables = x.shape
+    site, inside = random.sites(u_site, points * variables, 1 / variables)
+    spans = span.expand(points, variables).reshape(1, -1).expand(runs, -1).gather(1, site)
+    x.view(runs, -1).scatter_add_(1, site, step * inside * spans)
+    return x
+
+
+def polynomial_mutation(
+    x: Tensor, u_site: Tensor, u_step: Tensor, lower: Tensor, upper: Tensor, span: Tensor
+) -> Tensor:
+    """Clips `x` to its bounds, mutates it, and clips again."""
+    centred = 2 * u_step - 1
+    step = centred.sign() * (1 - power(1 - centred.abs(), 1 / (_DISTRIBUTION_INDEX + 1)))
+    return clip(mutate_(clip(x, lower, upper).contiguous(), u_site, step, span), lower, upper)
+
+
+def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return torch.minimum(torch.maximum(x, lower), upper)
+
+
+def bounce_back(
+    child: Tensor, parent: Tensor, lower: Tensor, upper: Tensor, share: Tensor
+) -> Tensor:
+    """Puts a variable that left its bounds `share` of the way from that bound to its parent."""
+    clipped = clip(child, lower, upper)
+    # Arithmetic on a 0/1 factor, as `where` is many times slower on an unpredictable mask.
+    outside = (child - clipped).sign_().abs_()
+    return clipped.add_(outside.mul_(share).mul_(parent - clipped))
+
+
+def simulated_binary_crossover(first: Tensor, second: Tensor, u: Tensor) -> Tensor:
+    """Two children a pair, joined along the points axis. Each variable crosses half the time."""
+    # One uniform's leading bits decide whether to cross, whether to swap, and which side to take.
+    crosses, u = _split_bit(u)
+    swaps, u = _split_bit(u)
+    expands, u = _split_bit(u)
+    spread = power(u, (1 - 2 * expands) / (_DISTRIBUTION_INDEX + 1)) * (1 - 2 * swaps)
+    shift = crosses * (spread - 1) * (first - second) * 0.5
+    return torch.cat([first + shift, second - shift], dim=1)
+
+
+def _split_bit(u: Tensor) -> tuple[Tensor, Tensor]:
+    doubled = 2 * u
+    bit = doubled.floor()
+    return bit, doubled - bit
