@@ -34,7 +34,7 @@ def load_problem(source: str | os.PathLike[str], **options: Any) -> Problem:
     folder = str(path.resolve().parent)
     if folder not in sys.path:
         sys.path.insert(0, folder)
-    return _execute(text, path.stem, str(path.resolve()))
+    return execute(text, path.stem, str(path.resolve()))
 
 
 def problem_from_source(text: str, name: str) -> Problem:
@@ -42,7 +42,7 @@ def problem_from_source(text: str, name: str) -> Problem:
     filename = f"<{name}.py>"
     # Lets tracebacks quote the lines.
     linecache.cache[filename] = (len(text), None, text.splitlines(keepends=True), filename)
-    return _execute(text, name, filename)
+    return execute(text, name, filename)
 
 
 def read_source(path: str | os.PathLike[str]) -> str:
@@ -71,7 +71,8 @@ def _imports(name: str, filename: str) -> bool:
     return found is not None and found.origin == filename
 
 
-def _execute(text: str, name: str, filename: str) -> Problem:
+def execute(text: str, name: str, filename: str) -> Problem:
+    """Run `text` as the module of `filename`, and take its `problem`."""
     digest = hashlib.sha256(text.replace("\r\n", "\n").encode()).hexdigest()[:12]
     module = ModuleType(name if _imports(name, filename) else f"_torchpps_problem_{digest}")
     module.__file__ = filename

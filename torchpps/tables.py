@@ -17,8 +17,8 @@ from torchpps.numerals import Notation, is_number
 if TYPE_CHECKING:
     from torch import Tensor
 
-# Text that a spreadsheet would take for a formula. Writers put an apostrophe before it.
-FORMULA = re.compile(r"'*\s*[=+\-@]")
+# What a spreadsheet would take for a formula, or for the apostrophe that writers put before one.
+FORMULA = re.compile(r"'|\s*[=+\-@]")
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -156,7 +156,7 @@ def _split(text: str, delimiter: str) -> list[Row]:
 
 def _plain(cell: str) -> str:
     text = cell.strip().replace("\N{NO-BREAK SPACE}", " ")
-    guarded = text.startswith("'") and (FORMULA.match(text) or is_number(text[1:]))
+    guarded = text.startswith("'") and (FORMULA.match(text[1:]) or is_number(text[1:]))
     return text[1:] if guarded else text
 
 

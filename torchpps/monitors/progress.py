@@ -26,11 +26,12 @@ class ProgressBar:
             redirect_stdout=False,
         )
         self._task = self._bar.add_task(description, total=total, completed=completed)
-        self._completed = completed
+        self._completed = self._first = completed
         self._next_draw = 0.0
 
     def __enter__(self) -> Self:
-        self._bar.start()
+        if self._bar.console.is_interactive:
+            self._bar.start()
         return self
 
     def update(self, completed: int) -> None:
@@ -42,4 +43,10 @@ class ProgressBar:
 
     def __exit__(self, *_: object) -> None:
         self._bar.update(self._task, completed=self._completed)
-        self._bar.stop()
+        # A run that was refused at its first evaluation leaves only the error's line.
+        advanced = self._completed > self._first
+        if self._bar.console.is_interactive:
+            self._bar.live.transient = not advanced
+            self._bar.stop()
+        elif advanced:
+            self._bar.console.print(self._bar)

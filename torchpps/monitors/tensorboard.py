@@ -45,6 +45,7 @@ class TensorBoardLog:
         self._front_sample = None if self._front is None else _sample(self._front)
         # The summary's file and then each seed's, from the first snapshot on.
         self._files: list[events.EventFile] = []
+        self._logged_until = -1
 
     def record(self, snapshot: Snapshot) -> None:
         if not self._files:
@@ -70,12 +71,16 @@ class TensorBoardLog:
             events.image(f"{self._problem}/population", png, pictures.SIZE),
         ]
         self._files[0].write(snapshot.evaluations, values)
+        self._logged_until = snapshot.evaluations
 
     def close(self, result: Result | None) -> None:
-        """Add the hypervolume curves, if they had to wait for the result's reference point."""
-        if result is None or not self._files or self._scoring.reference_point is not None:
+        """Add what is not logged yet: a stopped run's end, and curves that needed the result."""
+        if result is None:
             return
-        if result.reference_point is not None:
+        for snapshot in _snapshots(result):
+            if snapshot.evaluations > self._logged_until:
+                self.record(snapshot)
+        if self._scoring.reference_point is None and result.reference_point is not None:
             self._state_reference_point(result.reference_point)
             for snapshot in _snapshots(result):
                 fronts = _without_padding(snapshot.fronts)
@@ -140,12 +145,8 @@ class TensorBoardLog:
 
 def log_result(log_dir: PathLike, result: Result, *, each_seed: bool = False) -> None:
     """Write the logs that `minimize(log_dir=...)` would have written for `result`."""
-    log = TensorBoardLog(
-        log_dir, settings=result.settings, scoring=result._scoring, each_seed=each_seed
-    )
-    for snapshot in _snapshots(result):
-        log.record(snapshot)
-    log.close(result)
+    settings, scoring = result.settings, result._scoring
+    TensorBoardLog(log_dir, settings=settings, scoring=scoring, each_seed=each_seed).close(result)
 
 
 def _snapshots(result: Result) -> list[Snapshot]:

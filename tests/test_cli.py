@@ -1,0 +1,204 @@
+import errno
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchpps as tp
+from torchpps.algorithms import ALGORITHMS
+from torchpps.cli import main
+from torchpps.version import __version__
+
+SMALL = ["--seeds", "2", "--evaluations", "1.2e3", "--set", "population=40"]
+OUT = Path("runs/toy-pps-m2m")
+TOY = """
+import os
+import torchpps as tp
+
+calls = 0
+
+def toy(x):
+    global calls
+    calls += 1
+    if calls == int(os.environ.get("FAIL_AT", 0)):
+        raise eval(os.environ["FAILURE"])
+    return tp.Evaluation([x[:, 0], 1 - x[:, 0] + x[:, 1]], le=x[:, 0] - 0.9)
+
+problem = tp.Problem(toy, [0, 0], [1, 1])
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder_with_toy(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("toy.py").write_text(TOY)
+
+
+@pytest.fixture
+def run(capsys, device):
+    def ran(problem, *options):
+        code = main(["run", problem, *SMALL, "--device", device, *options])
+        return code, *capsys.readouterr()
+
+    return ran
+
+
+@pytest.fixture
+def fail_at(monkeypatch):
+    def arrange(call, failure="None"):
+        monkeypatch.setenv("FAIL_AT", str(call))
+        monkeypatch.setenv("FAILURE", failure)
+
+    return arrange
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_run_prints_the_scores_of_what_it_stores(run, device):
+    code, printed, _ = run("LIR-CMOP7", "--variables", "5", "--set", "normalize=false")
+    folder = Path("runs/lircmop7-pps-m2m")
+    stored = {path.name for path in folder.iterdir()}
+    assert (code, stored) == (0, {"result.safetensors", "front.csv", "front.png", "tensorboard"})
+    problem = tp.get_problem("lircmop7", variables=5)
+    algorithm = tp.PPSM2M(population=40, normalize=False)
+    expected = tp.minimize(problem, algorithm, seeds=2, evaluations=1200, device=device)
+    assert torch.equal(tp.load(folder / "result.safetensors")[1].x, expected[1].x)
+    for scores in (expected.igd(), expected.hypervolume()):
+        assert f"mean {scores.mean():.5g}, std {scores.std():.2g}" in printed
+    assert "2 of 2" in printed
+    assert f"on {device}" in printed
+
+
+def test_a_finished_folder_is_reported_and_other_settings_are_refused(run, fail_at):
+    _, first, _ = run("toy.py")
+    before = contents(OUT)
+    fail_at(1, "AssertionError('evaluated again')")
+    code, again, _ = run("toy.py")
+    assert (code, again.splitlines()[:-1]) == (0, first.splitlines()[:-1])
+    for options, difference in [
+        (["--evaluations", "2000"], "evaluations was 1200, now 2000"),
+        (["--set", "local-mating=1"], "local_mating was 0.3, now 1"),
+        (["--initial", str(OUT / "front.csv")], "initial"),
+    ]:
+        code, _, error = run("toy.py", *options)
+        assert code == 2
+        assert difference in error
+    Path("toy.py").write_text(TOY.replace("0.9", "0.8"))
+    assert run("toy.py")[0] == 2
+    assert contents(OUT) == before
+
+
+@pytest.mark.parametrize("stop", ["Ctrl-C", "time limit"])
+def test_a_stopped_run_leaves_its_front_and_resumes_to_the_same_numbers(run, fail_at, stop):
+    run("toy.py", "--out", "unbroken")
+    if stop == "Ctrl-C":
+        fail_at(12, "KeyboardInterrupt")
+        assert run("toy.py")[0] == 130
+    else:
+        assert run("toy.py", "--time-limit", "1e-9")[0] == 0
+    so_far = tp.load(OUT / "checkpoint.safetensors")
+    assert so_far[0].evaluations < 1200
+    assert len((OUT / "front.csv").read_text().splitlines()) == 1 + sum(len(r.f) for r in so_far)
+    fail_at(0)
+    code, printed, _ = run("toy.py", "--time-limit", "1e6")
+    assert code == 0
+    assert f"Resuming after {so_far[0].evaluations} evaluations" in printed
+    assert (OUT / "front.csv").read_text() == Path("unbroken/front.csv").read_text()
+    assert not (OUT / "checkpoint.safetensors").exists()
+
+
+@pytest.mark.parametrize("failure", [ValueError, FileNotFoundError, EOFError])
+def test_an_error_of_the_function_surfaces_as_it_is(run, fail_at, failure):
+    fail_at(5, f"{failure.__name__}('mesh failed')")
+    with pytest.raises(failure, match="mesh failed"):
+        run("toy.py")
+    assert tp.load(OUT / "checkpoint.safetensors")[0].evaluations == 160
+
+
+@pytest.mark.parametrize("name", ["front.csv", "result.safetensors", "checkpoint.safetensors"])
+def test_foreign_files_are_kept(run, name):
+    OUT.mkdir(parents=True)
+    (OUT / name).write_text("mine")
+    code, _, error = run("toy.py")
+    assert (code, contents(OUT)) == (2, {OUT / name: b"mine"})
+    assert name in error
+
+
+def test_a_full_disk_gets_one_line_and_the_same_command_recovers(run, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        code, _, error = run("toy.py")
+    assert code == 1
+    assert error.splitlines()[-1].startswith("error: the disk is full")
+    assert run("toy.py")[0] == 0
+
+
+def test_a_front_file_gives_igd(run):
+    Path("best.txt").write_text("0,0;1,0\n0,5;0,5\n0,9;0,1\n")
+    _, printed, _ = run("toy.py", "--front", "best.txt", "--seeds", "7,")
+    result = tp.load(OUT / "result.safetensors")
+    assert [each.seed for each in result] == [7]
+    assert f"{result.igd([[0, 1], [0.5, 0.5], [0.9, 0.1]])[0]:.5g}, against 3 points" in printed
+
+
+def test_infeasible_runs_are_reported(run):
+    Path("toy.py").write_text(TOY.replace("x[:, 0] - 0.9", "0 * x[:, 0] + 2.5"))
+    code, printed, error = run("toy.py")
+    assert code == 0
+    assert "0 of 2" in printed
+    assert "least violation 2.5" in printed
+    assert "warning: " in error
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["lircmp7"], "'lircmop7'"),
+        (["tyo.py"], "'toy.py'"),
+        (["toy.py", "--algorithm", "pps-m2"], "'pps-m2m'"),
+        (["toy.py", "--set", "populaton=9"], "'population'"),
+        (["toy.py", "--set", "population"], "NAME=VALUE"),
+        (["toy.py", "--seds", "3"], "--seeds"),
+        (["toy.py", "--seeds", "1,1"], "repeats 1"),
+        (["toy.py", "--seeds", "many"], "seeds"),
+        (["toy.py", "--evaluations", "10"], "evaluations"),
+        (["toy.py", "--device", "abacus"], "device"),
+        (["toy.py", "--dtype", "int8"], "dtype"),
+        (["toy.py", "--time-limit", "-1"], "--time-limit"),
+        (["toy.py", "--front", "absent.csv"], "absent.csv"),
+        (["toy.py", "--front", "wide.csv"], "front"),
+        (["toy.py", "--initial", "wide.csv"], "3 columns, expected 2"),
+        (["toy.py", "--out", "toy.py"], "is a file"),
+        (["toy.py", "--out", "toy.py/inside"], "toy.py"),
+        (["swapped.py"], "swapped.py, line 14: lower is above upper"),
+        (["compares.py"], "compares.py, line 12: le must hold real numbers"),
+    ],
+)
+def test_bad_input_gets_one_line_and_exit_2(run, arguments, cause):
+    Path("wide.csv").write_text("1,2,3\n")
+    Path("swapped.py").write_text(TOY.replace("[0, 0], [1, 1]", "[1, 1], [0, 0]"))
+    Path("compares.py").write_text(TOY.replace("- 0.9", "< 0.9"))
+    code, _, error = run(*arguments)
+    assert code == 2
+    (line,) = error.splitlines()
+    assert cause in line
+
+
+def test_list_names_every_algorithm(capsys):
+    assert main(["list"]) == 0
+    assert {*ALGORITHMS, "lircmop14", "population=300"} <= set(capsys.readouterr().out.split())
+
+
+def test_the_package_runs_as_a_module(root):
+    command = [sys.executable, "-m", "torchpps", "--version"]
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True)
+    assert done.stdout == f"torchpps {__version__}\n"

@@ -1,0 +1,152 @@
+import io
+import math
+
+import moocore
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
+
+import torchpps as tp
+from torchpps.metrics.indicators import igd
+from torchpps.monitors import pictures
+from torchpps.monitors.progress import ProgressBar
+from torchpps.monitors.scores import estimated_hypervolume, quick_igd
+from torchpps.monitors.tensorboard import log_result
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*feasible")
+BLUE, ORANGE = (0, 114, 178), (230, 97, 0)
+
+
+def line(x):
+    return tp.Evaluation([x[:, 0], 1 - x[:, 0] + x[:, 1]], ge=x[:, 1] - 0.2)
+
+
+def known(function=line):
+    f1 = torch.linspace(0, 1, 1500)
+    return tp.Problem(function, [0, 0], [1, 1], name="p", front=torch.stack([f1, 1.2 - f1], 1))
+
+
+@pytest.fixture
+def solve(device, tmp_path):
+    def solved(problem, **options):
+        options = {"seeds": [4, 5, 6], "evaluations": 1200, "log_dir": tmp_path} | options
+        return tp.minimize(problem, tp.PPSM2M(population=40), device=device, **options)
+
+    return solved
+
+
+def opened(folder):
+    """The logs as TensorBoard's own reader sees them, which checks every checksum."""
+    keep_all = {"scalars": 0, "images": 0, "tensors": 0}
+    return EventAccumulator(str(folder), keep_all, purge_orphaned_data=False).Reload()
+
+
+def curve(logs, tag):
+    return {event.step: event.value for event in logs.Scalars(tag)}
+
+
+def curves(folder):
+    logs = opened(folder)
+    return {tag: [(e.step, e.value) for e in logs.Scalars(tag)] for tag in logs.Tags()["scalars"]}
+
+
+def test_curves_are_the_mean_and_spread_of_the_history(solve, tmp_path):
+    result = solve(known())
+    history, logs = result.history, opened(tmp_path)
+    assert set(history.diagnostics) >= {"feasible_fraction", "epsilon", "change_rate", "pulling"}
+    expected = {"igd": history.igd(), "hv": history.hypervolume(), **history.diagnostics}
+    for name, values in expected.items():
+        steps = zip(history.evaluations.tolist(), values.double(), strict=True)
+        finite = {step: row[row.isfinite()] for step, row in steps}
+        means = {step: row.mean().item() for step, row in finite.items() if len(row)}
+        spreads = {step: row.std().item() for step, row in finite.items() if len(row) > 1}
+        # Before its last point, IGD is measured on a sample of so large a front.
+        margin = 2e-3 if name == "igd" else 1e-6
+        assert curve(logs, f"p/{name}/mean") == pytest.approx(means, abs=margin)
+        assert curve(logs, f"p/{name}/std") == pytest.approx(spreads, abs=margin)
+    assert curve(logs, "p/igd/mean")[1200] == pytest.approx(result.igd().mean().item(), rel=1e-6)
+    assert [image.step for image in logs.Images("p/population")] == history.evaluations.tolist()
+    (content,) = logs.PluginTagToContent("hparams").values()
+    table = metadata.parse_session_start_info_plugin_data(content).hparams
+    assert (table["algorithm"].string_value, table["population"].number_value) == ("pps-m2m", 40)
+
+
+def test_each_seed_on_request(solve, tmp_path):
+    result = solve(known(), log_each_seed=True)
+    last = [curve(opened(tmp_path / f"seed_{run.seed}"), "p/hv/seeds")[1200] for run in result]
+    assert last == pytest.approx(result.hypervolume().tolist())
+
+
+def test_without_a_front_hypervolume_uses_the_stated_point_of_the_result(solve, tmp_path):
+    result = solve(tp.Problem(line, [0, 0], [1, 1], name="p", maximize=[1]))
+    logs = opened(tmp_path)
+    assert "p/igd/mean" not in logs.Tags()["scalars"]
+    expected = result.history.hypervolume().mean(dim=1).tolist()
+    assert list(curve(logs, "p/hv/mean").values()) == pytest.approx(expected)
+    (text,) = logs.Tensors("p/reference_point")[0].tensor_proto.string_val
+    assert all(str(value) in text.decode() for value in result.reference_point.tolist())
+
+
+def test_infeasible_runs_are_counted_and_give_no_igd(solve, tmp_path):
+    solve(known(lambda x: tp.Evaluation(x, le=1 + x[:, 0])))
+    logged = curves(tmp_path)
+    assert "p/igd/mean" not in logged
+    assert {value for _, value in logged["p/feasible_runs"] + logged["p/hv/mean"]} == {0}
+    assert all(math.isfinite(value) for points in logged.values() for _, value in points)
+
+
+def test_resumed_and_later_logs_equal_the_unbroken_ones(solve, tmp_path):
+    log_result(tmp_path / "later", solve(known(), log_dir=tmp_path / "unbroken"))
+    resumed = {"log_dir": tmp_path / "resumed", "checkpoint": tmp_path / "checkpoint"}
+    solve(known(), callback=lambda optimizer: optimizer.generation >= 10, **resumed)
+    solve(known(), **resumed)
+    assert len(list(tmp_path.rglob("*tfevents*"))) == 3
+    assert curves(tmp_path / "resumed") == curves(tmp_path / "unbroken")
+    assert curves(tmp_path / "later") == curves(tmp_path / "unbroken")
+
+
+def test_another_problem_of_the_same_name_gets_its_own_folder(solve, tmp_path):
+    solve(known())
+    before = curves(tmp_path)
+    other = solve(known(lambda x: x + 0.5))
+    assert curves(tmp_path) == before
+    (folder,) = tmp_path.glob("p-pps-m2m-*")
+    assert curves(folder)["p/hv/mean"][-1][1] == pytest.approx(other.hypervolume().mean().item())
+
+
+@pytest.mark.parametrize("objectives", [1, 2, 3, 8])
+def test_pictures_colour_points_by_feasibility_and_survive_invalid_ones(objectives):
+    f = np.random.default_rng(0).random((30, objectives)) * 1e-6 + 1e4
+    names = [f"質量 {index}" for index in range(objectives)]
+
+    def colours(f, violation, front):
+        png = pictures.population_png(f, np.full(len(f), violation), front, names)
+        below_legend = np.array(Image.open(io.BytesIO(png)).convert("RGB"))[30:]
+        return {colour for colour in (BLUE, ORANGE) if (below_legend == colour).all(axis=2).any()}
+
+    assert colours(f, 0.0, f[:3]) == {BLUE}
+    assert colours(0 * f, 2.0, None) == {ORANGE}
+    assert colours(f * np.inf, np.inf, None) == set()
+
+
+def test_quick_scores_agree_with_the_exact_ones():
+    random = np.random.default_rng(0)
+    points, front = 1e5 + random.random((50, 3)), 1e5 + random.random((2500, 3))
+    assert quick_igd(points, front) == pytest.approx(igd(points, front), rel=1e-9)
+    units = np.array([1e-3, 1, 1, 1e3, 1e6])
+    points, corner = random.random((50, 5)) * units, 1.2 * units
+    exact = moocore.hypervolume(points, ref=corner)
+    assert estimated_hypervolume(points, corner, 2**15) == pytest.approx(exact, rel=0.005)
+
+
+def test_progress_ends_on_the_last_count_on_standard_error(capsys):
+    with ProgressBar("[/b]", total=3000, completed=100) as bar:
+        for completed in range(100, 2001, 100):
+            bar.update(completed)
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert "[/b]" in printed.err
+    assert "2,000/3,000" in printed.err

@@ -1,0 +1,138 @@
+import csv
+import io
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchpps.export import csv_text
+from torchpps.numerals import Notation
+from torchpps.tables import read_points, read_table
+
+NAMES = ["mass", "sag"]
+POINTS = [[1234.5, 0.25], [-2.125, 1e-5], [3, 7]]
+CLEAN = "mass,sag\n1234.5,0.25\n-2.125,1e-05\n3,7\n"
+BARE = CLEAN.partition("\n")[2]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+FORMS = {
+    "clean": CLEAN,
+    "no header": BARE,
+    "other names": "f1,f2\n" + BARE,
+    "semicolons and decimal commas": EUROPEAN,
+    "semicolons and decimal points": CLEAN.replace(",", ";"),
+    "tabs and decimal commas": EUROPEAN.replace(";", "\t"),
+    "spaces and decimal commas": EUROPEAN.replace(";", " "),
+    "quoted decimal commas": '"1234,5","0,25"\n"-2,125","1e-05"\n3,7\n',
+    "aligned": "  mass    sag\n1234.5\t\t0.25 \n -2.125 \t1e-05\n 3\t7\n",
+    "comma and space": CLEAN.replace(",", ", "),
+    "comma and tab": CLEAN.replace(",", ",\t"),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "margins": ",,\n,mass,sag\n,1234.5,0.25\n,-2.125,1e-05\n,3,7\n",
+    "title": "Front of run 3\n\n" + CLEAN,
+    "title without header": "Front of run 3\n" + BARE.replace(",", " "),
+    "spreadsheet title": "sep=;\nFront, final;\n" + EUROPEAN,
+    "units": CLEAN.replace("sag\n", "sag\n(kg),(m)\n"),
+    "numpy comments": "# 3 points\n# sag mass\n0.25 1234.5\n# more\n1e-05 -2.125\n7 3\n",
+    "pandas index": ",0,1\n0,1234.5,0.25\n1,-2.125,1e-05\n2,3,7\n",
+    "other columns": "seed,SAG,note,Mass\n0,0.25,a b,1234.5\n0,1e-05,,-2.125\n1,7,c,3\n",
+    "joined files": CLEAN.replace("\n3,", "\nmass,sag\n3,"),
+    "blank rows": CLEAN.replace("\n", "\n\n,\n"),
+    "thousands": EUROPEAN.replace("1234", "1.234"),
+    "typeset": EUROPEAN.replace("1234", "1\u202f234").replace("-2", "\u22122"),
+    "Fortran": BARE.replace("1e-05", "0.1D-04"),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "BOM": BARE.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "legacy title": ("Träger\n" + CLEAN).encode("cp1252"),
+}
+
+REFUSALS = {
+    "": "no row of numbers",
+    "mass,sag\n": "no row of numbers",
+    "1,2,3\n": "3 columns, expected 2",
+    "0,5,1,5\n": "semicolons with decimal commas",
+    "1,2\n3,4,5\n6,7\n": "line 2 has 3 cells",
+    "mass,sag\n1,oops\n3,4\n": "line 2, column 2 .sag.: expected a number",
+    "mass,sag\n#DIV/0!,2\n3,4\n": "line 2, column 1",
+    "1,2\n3\n4,5\n": "line 2, column 2: .* empty cell",
+    "1,2\nnan,4\n": "line 2.* not finite",
+    "1,234\t2,345\n": "decimals or thousands",
+    "0,5;1.234\n": "decimals or thousands",
+    "0,1\n0.5,0.25\n1.0,0.0\n": "header of column numbers or a point",
+    "sag,weight\n1,2\n": "'sag' where 'mass' is expected",
+    "mass,sag,mass\n1,2,3\n": "2 columns named 'mass'",
+    "PK\x03\x04\x14\0\0\0 a workbook": "not a text table",
+}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_points(saved, form):
+    points = read_points(saved(FORMS[form]), NAMES)
+    assert points.dtype == torch.float64
+    assert points.tolist() == POINTS
+
+
+@pytest.mark.parametrize(("content", "cause"), REFUSALS.items())
+def test_a_refusal_names_the_cause(saved, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_points(saved(content), NAMES)
+
+
+def test_a_missing_file_is_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"cannot read .*absent\.csv"):
+        read_table(tmp_path / "absent.csv")
+
+
+def test_a_front_may_begin_with_the_point_0_1(saved):
+    assert read_points(saved("0,1\n0.5,0.5\n1,0\n"), NAMES).tolist()[0] == [0, 1]
+
+
+def test_variables_may_be_counted_from_one(saved):
+    assert read_points(saved("x1,x2\n5,6\n"), ["x0", "x1"]).tolist() == [[5, 6]]
+
+
+@pytest.mark.parametrize("content", ["cost\n0.5\n2\n", 'cost\n"0,5"\n2\n'])
+def test_one_column(saved, content):
+    assert read_points(saved(content), ["cost"]).tolist() == [[0.5], [2]]
+
+
+def test_text_columns_keep_their_text_and_line(saved):
+    table = read_table(saved("Results\nproblem;algorithm;igd\n\ncf1;GA 2;0,5\n#2;0.3;inf\n"))
+    assert table.header == ("problem", "algorithm", "igd")
+    assert table.rows == ((4, ("cf1", "GA 2", "0,5")), (5, ("#2", "0.3", "inf")))
+    assert [table.number(row, 2) for row in table.rows] == [0.5, math.inf]
+
+
+def test_labels_in_an_unknown_encoding_are_refused(saved):
+    with pytest.raises(ValueError, match=r"line 2 .* UTF-8"):
+        read_table(saved("name,igd\nMüller,1\n".encode("cp1252")))
+
+
+@given(st.floats(allow_nan=False), st.sampled_from(["{!r}", "{:.3f}", "{:.17E}", "{:,.2f}"]))
+def test_numbers_agree_with_python(number, style):
+    text = style.format(number)
+    assert Notation.of([text], "\t").parse(text) == float(text.replace(",", ""))
+
+
+@pytest.mark.parametrize("label", ["=1+1", "+x", "-x", "@x", "'=x", "'5", 'a, "b"', "a_b & 5%"])
+def test_written_labels_stay_text_and_read_back(saved, label):
+    text = csv_text([["name", "value"], [label, -0.1]])
+    cell, number = list(csv.reader(io.StringIO(text)))[1]
+    assert cell[0] not in "=+-@"
+    assert number == "-0.1"
+    assert read_table(saved(text)).rows[0].cells == (label, "-0.1")

@@ -1,0 +1,57 @@
+"""The `torchpps` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from torchpps.cli import errors
+from torchpps.cli.listing import list_names
+from torchpps.cli.run import run
+from torchpps.version import __version__
+
+app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+app.command("run")(run)
+app.command("list")(list_names)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"torchpps {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Constrained multi-objective optimization on PyTorch."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    command = typer.main.get_command(app)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = errors.show_warning
+            # Not command.main, which would swallow some errors of the user's function.
+            with command.make_context("torchpps", words) as context:
+                command.invoke(context)
+    except typer.Exit as ending:
+        return ending.exit_code
+    except KeyboardInterrupt:
+        return errors.INTERRUPTED
+    except Exception as error:
+        explained = errors.explain(error)
+        if explained is None:
+            raise
+        line, exit_code = explained
+        print("error:", " ".join(line.splitlines()), file=sys.stderr)
+        return exit_code
+    return 0

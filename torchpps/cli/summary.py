@@ -1,0 +1,52 @@
+"""The lines that `torchpps run` prints about a result."""
+
+import numpy as np
+from torch import Tensor
+
+from torchpps.metrics.indicators import as_array
+from torchpps.monitors.scores import estimated_hypervolume
+from torchpps.result import Result
+
+# With more, the exact hypervolume of 30 fronts takes longer than finding them.
+_MOST_EXACT_OBJECTIVES = 5
+_HYPERVOLUME_SAMPLES = 2**15
+
+
+def summary_lines(result: Result, front: Tensor | None) -> list[str]:
+    """Feasible runs, IGD against `front` or else the true one, and hypervolume."""
+    feasible = np.array([run.feasible for run in result])
+    lines = {"feasible runs": f"{feasible.sum()} of {len(result)}"}
+    if not feasible.any():
+        least = [float(v) for run in result for v in run.least_violated.violation[:1]]
+        lines["least violation"] = f"{min(least, default=np.inf):.6g}"
+    else:
+        target = result._scoring.true_front if front is None else front
+        if target is None:
+            lines["IGD"] = "needs a known front (--front FILE)"
+        else:
+            which = "" if feasible.all() else " over the feasible runs"
+            values = as_array(result.igd(target))[feasible]
+            lines["IGD"] = f"{_statistics(values)}{which}, against {len(target):,} points"
+        lines |= _hypervolume(result)
+        f = np.concatenate([as_array(run.f) for run in result])
+        ranges = zip(result.objective_names, f.min(axis=0), f.max(axis=0), strict=True)
+        lines["ranges"] = ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, low, high in ranges)
+    return [f"{name:<16}{text}" for name, text in lines.items()]
+
+
+def _hypervolume(result: Result) -> dict[str, str]:
+    scoring, point = result._scoring, as_array(result.reference_point)
+    if len(point) <= _MOST_EXACT_OBJECTIVES:
+        name, values = "HV", as_array(result.hypervolume())
+    else:
+        fronts, corner = [scoring.minimized(run.f) for run in result], scoring.minimized(point)
+        estimates = [estimated_hypervolume(f, corner, _HYPERVOLUME_SAMPLES) for f in fronts]
+        name, values = "HV (estimate)", np.array(estimates)
+    coordinates = ", ".join(f"{value:.6g}" for value in point)
+    return {name: f"{_statistics(values)}, reference point ({coordinates})"}
+
+
+def _statistics(values: np.ndarray) -> str:
+    if len(values) == 1:
+        return f"{values[0]:.5g}"
+    return f"mean {values.mean():.5g}, std {values.std(ddof=1):.2g}"
