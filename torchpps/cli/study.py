@@ -1,0 +1,58 @@
+"""`torchpps study`."""
+
+import sys
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from torchpps.checks import whole_number
+from torchpps.cli.errors import FAILED, INTERRUPTED
+
+
+def study(
+    file: Annotated[Path, typer.Argument(help="A study file, such as experiments/quick.toml.")],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The output folder.", show_default="studies/NAME")
+    ] = None,
+    device: Annotated[
+        str | None, Option(metavar="D", help="A device in place of the study file's.")
+    ] = None,
+    jobs: Annotated[
+        int | None,
+        Option(metavar="N", help="Cells to run at once.", show_default="one a core; 1 on a GPU"),
+    ] = None,
+    cluster: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="A Dask scheduler's address, or `local` to start one."),
+    ] = None,
+) -> None:
+    """Run every algorithm of a study file on every problem. The same command resumes."""
+    # Imported here to keep TensorBoard out of the other commands' start-up.
+    from torchpps.study.progress import clock
+    from torchpps.study.runner import run_study
+    from torchpps.study.study_file import read_study
+
+    started = time.monotonic()
+    elsewhere = cluster not in (None, "local")
+    if jobs is not None:
+        whole_number("--jobs", jobs, least=1)
+        if elsewhere:
+            raise ValueError("--jobs is for this machine; a cluster's workers set their own number")
+    planned = read_study(file, device=device, elsewhere=elsewhere)
+    folder = out or Path("studies", file.stem)
+    try:
+        failures = run_study(planned, folder, jobs=jobs, cluster=cluster)
+    except KeyboardInterrupt:
+        print(f"Interrupted. The finished cells are in {folder}, and the same command carries on")
+        raise typer.Exit(INTERRUPTED) from None
+    total = len(planned.cells)
+    print(
+        f"{total - len(failures)} of {total} cells are in {folder}; total time "
+        f"{clock(time.monotonic() - started)}. For tables and figures: torchpps report {folder}"
+    )
+    if failures:
+        print(*(f"error: {line}" for line in failures), sep="\n", file=sys.stderr)
+        raise typer.Exit(FAILED)
