@@ -1,0 +1,1 @@
+"""The parts of the speed benchmark, which `experiments/benchmark.py` runs."""

@@ -1,0 +1,92 @@
+"""What other algorithms, larger jobs, compiling and logging cost, against the default run."""
+
+import tempfile
+from dataclasses import replace
+from functools import partial
+from statistics import median
+
+import torch
+
+from speed import fresh, markdown, timing
+from speed.timing import Job
+from torchpps.algorithms import ALGORITHMS
+
+_PROBLEMS = {"lircmop7": "LIR-CMOP7, two objectives", "lircmop13": "LIR-CMOP13, three objectives"}
+
+
+def algorithms(job: Job, repeats: int) -> str:
+    names = [name for name, algorithm in ALGORITHMS.items() if max(algorithm._costs) == 1]
+    jobs = [replace(job, problem=p, algorithm=name) for p in _PROBLEMS for name in names]
+    for each in jobs:
+        timing.whole_run(replace(each, generations=2))
+    trials = {(j.algorithm, j.problem): partial(timing.typical_generation, j) for j in jobs}
+    times = {key: median(samples) for key, samples in timing.interleaved(trials, repeats).items()}
+    header, rows = ["Algorithm"], [[name] for name in names]
+    for problem, title in _PROBLEMS.items():
+        header += [f"{title}: ms per run and generation", "Over PPS-M2M"]
+        for name, row in zip(names, rows, strict=True):
+            time = times[name, problem]
+            row += [timing.milliseconds_each(time, job.seeds, 1), time / times["pps-m2m", problem]]
+    return f"{_short_method(job, repeats)}\n\n{markdown.table(header, rows)}"
+
+
+def scaling(job: Job, repeats: int) -> str:
+    jobs = {
+        "Default": job,
+        "Ten times the seeds": replace(job, seeds=10 * job.seeds),
+        "Ten times the population": replace(job, population=10 * job.population),
+        "Ten times the variables": replace(job, variables=10 * job.variables),
+        "One seed": replace(job, seeds=1),
+    }
+    trials = {name: partial(fresh.measure, "generation", each) for name, each in jobs.items()}
+    samples = timing.interleaved(trials, repeats)
+    times = {name: median(each["seconds"] for each in samples[name]) for name in jobs}
+    rows = [
+        (name, 1000 * time, time / times["Default"], max(each["peak"] for each in samples[name]))
+        for name, time in times.items()
+    ]
+    header = ["PPS-M2M on LIR-CMOP7", "ms per generation", "Over default", _memory_title(job)]
+    method = f"{_short_method(job, repeats)} Each run has a fresh process."
+    return f"{method}\n\n{markdown.table(header, rows)}"
+
+
+def memory(job: Job) -> str:
+    *peaks, last = fresh.measure("peaks", job)
+    marks = [max(1, len(peaks) * percent // 100) for percent in (10, 50, 90, 100)]
+    rows = [(f"After generation {mark:,}", peaks[mark - 1]) for mark in marks]
+    growth = peaks[marks[2] - 1] - peaks[marks[0] - 1]
+    table = markdown.table(["A whole run", _memory_title(job)], [*rows, ("With its result", last)])
+    return f"{table}\n\nFrom a tenth of the run to the merge, the peak grows by {growth:.1f} MiB."
+
+
+def cold_compilation(job: Job) -> str:
+    with tempfile.TemporaryDirectory() as empty:
+        # The compiler keeps its precompiled headers in the temporary folder, not in its cache.
+        folders = dict.fromkeys(("TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR", "TMPDIR"), empty)
+        time = fresh.measure("compilation", job, **folders)
+    return f"With empty caches, the first compiled run takes {time:.0f} s more than the second."
+
+
+def logging(job: Job, repeats: int) -> str:
+    trials = {task: partial(fresh.measure, task, job) for task in ("unlogged", "logged")}
+    without, logged = map(median, timing.interleaved(trials, repeats).values())
+    method = (
+        f"A whole eager call of `minimize` with {job.seeds} seeds and {job.generations:,} "
+        f"generations: the median of {repeats} interleaved repeats. Each has a fresh process, so "
+        "what logging imports is counted."
+    )
+    header = ["Seconds without `log_dir`", "Seconds with it", "Ratio"]
+    return f"{method}\n\n{markdown.table(header, [(without, logged, logged / without)])}"
+
+
+def _short_method(job: Job, repeats: int) -> str:
+    return (
+        f"Eager runs of {job.generations} generations with {job.seeds} seeds and a population of "
+        f"{job.population}: the median of {repeats} interleaved repeats. Start-up and the "
+        "generations that record history are left out, as a long run has no more of them."
+    )
+
+
+def _memory_title(job: Job) -> str:
+    is_cuda = torch.device(job.device).type == "cuda"
+    return "Peak GPU memory, MiB" if is_cuda else "Peak resident memory, MiB"

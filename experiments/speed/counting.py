@@ -1,0 +1,89 @@
+"""What a generation asks of an accelerator, counted without one."""
+
+from dataclasses import replace
+from statistics import fmean
+from typing import Any
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchpps as tp
+from speed import markdown
+from speed.timing import Job
+from torchpps.engine import devices
+from torchpps.engine.compiling import Steps
+from torchpps.ops import fronts
+
+# Beside views, these only allocate or relabel memory.
+_NO_KERNEL = {"_unsafe_view", "empty", "empty_like", "empty_strided", "new_empty"}
+_READ_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+
+class OpCounter(TorchDispatchMode):
+    """Counts the ops that launch a kernel, and those that make the host wait for a value."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.launches = self.reads = 0
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = op.overloadpacket.__name__
+        if name == "index":  # Tagged as a read, which it is only with a mask.
+            self.reads += any(i is not None and i.dtype == torch.bool for i in args[1])
+            self.launches += 1
+        elif _READ_TAGS.intersection(op.tags):
+            self.reads += 1
+        elif not (op.is_view or torch.Tag.inplace_view in op.tags or name in _NO_KERNEL):
+            self.launches += 1
+        return op(*args, **(kwargs or {}))
+
+
+def counts(job: Job) -> str:
+    job = replace(job, device="cpu")
+    arguments, snapshots = job.arguments(), job.snapshots()
+    problem, algorithm = arguments["problem"], arguments["algorithm"]
+    ordinary = [g for g in range(job.generations) if g not in snapshots]
+    merged = [g for g in ordinary if algorithm._phase(g, job.generations) == "merged"]
+
+    # Meta tensors take the accelerator's path and hold no values, so a host read would raise.
+    with mock.patch.object(devices, "choose_device", return_value=torch.device("meta")):
+        before = _stage(tp.Optimizer(**arguments), problem, ordinary[:1])
+    after = _stage(tp.Optimizer(**arguments), problem, merged)
+
+    header = ["Per generation", "Ops in ask and tell", "Ops in evaluation", "Host reads"]
+    rows = [("Before the merge", *before), ("After the merge", *after)]
+    method = (
+        "Eager PPS-M2M on LIR-CMOP7, as an accelerator would run it; these are counts, not GPU "
+        "measurements. Views and allocations are left out, and an op such as a sort may launch "
+        "several kernels. Before the merge the count is on meta tensors. After it, ranking depends "
+        f"on the values, so it is the mean of {len(merged)} generations of a real run on the CPU "
+        "that stops ranking as an accelerator does."
+    )
+    return f"{method}\n\n{markdown.table([*header, 'Graph breaks'], rows)}"
+
+
+def _stage(optimizer: tp.Optimizer, problem: tp.Problem, counted: list[int]) -> list[float]:
+    """The mean ops of the search and of evaluation, the mean reads, and the graph breaks."""
+    samples = []
+    for generation in counted:
+        while optimizer.generation < generation:
+            optimizer.tell(problem.evaluate(optimizer.ask()))
+        search, evaluating = OpCounter(), OpCounter()
+        with (
+            mock.patch.dict(fronts._PASSES_BETWEEN_READS, clear=True),
+            mock.patch.object(Steps, "call", autospec=True, side_effect=Steps.call) as calls,
+        ):
+            with search:
+                x = optimizer.ask()
+            with evaluating:
+                evaluation = problem.evaluate(x)
+            with search:
+                optimizer.tell(evaluation)
+        samples.append((search.launches, evaluating.launches, search.reads + evaluating.reads))
+    breaks = sum(_graph_breaks(*call.args) for call in calls.call_args_list)
+    return [*map(fmean, zip(*samples, strict=True)), breaks]
+
+
+def _graph_breaks(steps: Steps, step: str, *arguments: Any) -> int:
+    return torch._dynamo.explain(getattr(steps._algorithm, step))(*arguments).graph_break_count

@@ -1,0 +1,79 @@
+"""Measurements that need a process of their own: memory, imports and a cold compiler."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from speed import timing
+from speed.timing import Job
+
+
+def measure(task: str, job: Job, **environment: str) -> Any:
+    """The result of one of the tasks below, from a new interpreter."""
+    folders = [str(Path(__file__).resolve().parent.parent), os.environ.get("PYTHONPATH")]
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
+    done = subprocess.run(
+        [sys.executable, "-m", "speed.fresh", task, json.dumps(asdict(job))],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peak_mebibytes(device: str) -> float:
+    """The most that this process has held: allocated on a CUDA device, or else resident."""
+    if torch.device(device).type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 2**20
+    if sys.platform == "linux":
+        # Here getrusage would start from the peak of the parent process.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    if sys.platform == "darwin":
+        import resource
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return float("nan")
+
+
+def _generation(job: Job) -> dict[str, float]:
+    timing.whole_run(replace(job, generations=2))
+    return {"seconds": timing.typical_generation(job), "peak": peak_mebibytes(job.device)}
+
+
+def _peaks(job: Job) -> list[float]:
+    """The peak after each generation, and last with the result made."""
+    peaks: list[float] = []
+    timing.whole_run(job, callback=lambda _: peaks.append(peak_mebibytes(job.device)))
+    return [*peaks, peak_mebibytes(job.device)]
+
+
+def _compilation(job: Job) -> float:
+    with timing.must_compile():
+        cold = timing.whole_run(job, compile=True)
+    return cold - timing.whole_run(job, compile=True)
+
+
+def _logged(job: Job) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        return timing.whole_run(job, log_dir=folder)
+
+
+_TASKS = {
+    "generation": _generation,
+    "peaks": _peaks,
+    "compilation": _compilation,
+    "unlogged": timing.whole_run,
+    "logged": _logged,
+}
+
+if __name__ == "__main__":
+    given = Job(**json.loads(sys.argv[2]))
+    torch.set_num_threads(given.cores)
+    print(json.dumps(_TASKS[sys.argv[1]](given)))

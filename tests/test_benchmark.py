@@ -1,0 +1,149 @@
+"""The speed benchmark runs, its arithmetic is right, and the peers solve our problem."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchpps as tp
+from torchpps.algorithms import ALGORITHMS
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "experiments"))
+
+import benchmark
+from speed import costs, counting, fresh, headline, markdown, peers, timing
+
+TINY = ["--seeds", "2", "--population", "20", "--generations", "40", "--cores", "1"]
+TINY += ["--repeats", "1", "--short-repeats", "1", "--no-compile"]
+JOB = timing.Job(seeds=2, population=20, generations=40, cores=1)
+
+
+def rows(text):
+    """The cells of each table row, by its first cell."""
+    lines = [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("|")]
+    return {first: others for first, *others in lines}
+
+
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+def test_the_peers_problem_is_ours(library):
+    problem, generator = tp.get_problem("lircmop7"), torch.Generator().manual_seed(0)
+    x = torch.rand(500, 30, dtype=torch.float64, generator=generator)
+    # Towards the best points, where the ellipses are.
+    angles = torch.pi / 2 * torch.arange(2, 31) / 30 * x[:, :1]
+    best = torch.where(torch.arange(2, 31) % 2 == 1, angles.sin(), angles.cos())
+    x[:, 1:] = best.lerp(x[:, 1:], torch.linspace(0, 0.5, 500).double()[:, None])
+    ours = problem.evaluate(x)
+    assert (ours.ge < 0).any(0).all()
+    function = peers.LIRCMOP7(30, "cpu" if library == "torch" else None)
+    f = function.objectives(x if library == "torch" else x.numpy())
+    tolerance = 1e-5 if library == "torch" else 1e-12
+    np.testing.assert_allclose(f, ours.f, atol=tolerance)
+    np.testing.assert_allclose(function.constraints(f), -ours.ge, atol=tolerance)
+
+
+@pytest.mark.parametrize("name", peers.PEERS)
+def test_a_peer_spends_the_same_budget_on_our_problem(name, monkeypatch):
+    pytest.importorskip(name)
+    monkeypatch.setattr(peers, "must_compile", torch.no_grad)
+    evaluated, objectives = [], peers.LIRCMOP7.objectives
+
+    def counted(self, x):
+        evaluated.append(len(x))
+        return objectives(self, x)
+
+    monkeypatch.setattr(peers.LIRCMOP7, "objectives", counted)
+    with torch.compiler.set_stance("force_eager"), torch.random.fork_rng([]):
+        solve = peers.PEERS[name].build(JOB)
+        evaluated.clear()
+        x, f = solve(JOB, 1)
+    assert evaluated == [20] * 40
+    np.testing.assert_allclose(f, tp.get_problem("lircmop7").evaluate(x).f, rtol=1e-5)
+
+
+def test_ratios_are_of_medians_and_to_the_fastest_evomo():
+    def entry(label, hardware=""):
+        return headline.Entry(label, hardware, True, 10)
+
+    evomo = peers.PEERS["evomo"].label
+    samples = {entry(headline.EAGER): [0.2, 9.0, 0.1], entry(headline.EVALUATION): [0.025]}
+    assert rows(headline.summary(samples))[headline.EAGER][3:] == ["0.2", "0.1 to 9", "-", "8"]
+    samples |= {entry(evomo, "threads"): [4.0], entry(evomo, "processes"): [3.0]}
+    assert rows(headline.summary(samples))[headline.EAGER][5] == "15"
+
+
+def test_times_are_per_run_and_generation():
+    assert timing.milliseconds_each(6.0, runs=30, generations=1000) == pytest.approx(0.2)
+    assert timing.mean_step([5.0, 6.0, 16.0, 19.0], skipped={0, 2}) == 2
+
+
+def test_repeats_are_interleaved():
+    ticks = iter(range(6))
+    trials = dict.fromkeys("ab", lambda: next(ticks))
+    assert timing.interleaved(trials, 3) == {"a": [0, 2, 4], "b": [1, 3, 5]}
+
+
+def test_scaling_and_logging_divide_by_the_default(monkeypatch):
+    def measure(task, job):
+        size = job.seeds * job.population**2 * job.variables**0.5
+        return {"unlogged": 8.0, "logged": 10.0}.get(task, {"seconds": size, "peak": 1.0})
+
+    monkeypatch.setattr(fresh, "measure", measure)
+    ratios = [cells[1] for cells in rows(costs.scaling(JOB, 1)).values()]
+    assert ratios[2:] == ["1", "10", "100", "3.16", "0.5"]
+    assert rows(costs.logging(JOB, 1))["8"] == ["10", "1.25"]
+
+
+def test_a_fresh_process_reports_its_peak_after_each_generation():
+    peaks = fresh.measure("peaks", JOB)
+    assert len(peaks) == 41
+    assert sys.platform == "win32" or 50 < peaks[0] < 5000
+
+
+def test_the_counter_sees_kernels_and_reads_but_not_views():
+    x, index = torch.ones(4, 4), torch.tensor([0])
+    with counting.OpCounter() as counter:
+        total = (x.T[1:].unsqueeze(0) + 1).sum()
+        x[index].new_empty(3)
+        bool(total)
+        x.nonzero()
+    assert (counter.launches, counter.reads) == (3, 2)
+
+
+def test_a_run_that_is_not_compiled_is_refused(monkeypatch):
+    def broken(*_, **__):
+        raise RuntimeError("no compiler")
+
+    monkeypatch.setattr("torchpps.engine.compiling._compiled", broken)
+    with pytest.raises(RuntimeWarning, match="no compiler"):
+        timing.whole_run(JOB, compile=True)
+    with pytest.raises(RuntimeError, match="compiled nothing"), timing.must_compile():
+        timing.whole_run(JOB)
+
+
+def test_a_tiny_benchmark_writes_its_report(tmp_path, monkeypatch, device):
+    monkeypatch.setattr(markdown, "version", lambda name: None if name == "pygmo" else "1")
+    out = tmp_path / "speed.md"
+    sections = ["--sections", "peers", "algorithms", "counts", "--peers", "pygmo"]
+    benchmark.main([*TINY, *sections, "--device", device, "--out", str(out)])
+    text = out.read_text()
+    table = rows(text)
+    assert "Not installed, so not timed: pygmo." in text
+    assert ("GPU" in table) == device.startswith("cuda")
+    assert table[headline.EAGER][2] == "40"
+    assert table["pps-m2m"][1::2] == ["1", "1"]
+    assert {name for name, each in ALGORITHMS.items() if max(each._costs) == 1} <= set(table)
+    assert table["Before the merge"][2:] == ["0", "0"]
+    assert table["Before the merge"][1] == table["After the merge"][1]
+
+
+@pytest.mark.parametrize(
+    "flag", [("--device", "cuda:99"), ("--repeats", "0"), ("--population", "30"), ("--out", ".")]
+)
+def test_bad_flags_are_refused_before_any_output(flag, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        benchmark.main(flag)
+    out, error = capsys.readouterr()
+    assert not out
+    assert flag[0].lstrip("-") in error.splitlines()[-1]
