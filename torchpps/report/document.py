@@ -1,0 +1,63 @@
+"""A report's content, apart from any format. All its text is plain, and each format escapes it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Cell(NamedTuple):
+    text: str
+    best: bool = False
+    mark: str = ""  # "+" or "-".
+
+
+class Table(NamedTuple):
+    """Rows in groups that stay together. The first `stubs` columns name a row."""
+
+    name: str
+    title: str
+    caption: str
+    header: Sequence[str]
+    groups: Sequence[Sequence[Sequence[Cell]]]
+    stubs: int = 1
+
+    @property
+    def rows(self) -> list[Sequence[Cell]]:
+        return [row for group in self.groups for row in group]
+
+    def columns(self, chosen: Sequence[int]) -> "Table":
+        """The stubs and the `chosen` columns, for a table that is too wide."""
+        kept = [*range(self.stubs), *chosen]
+        groups = [[[row[i] for i in kept] for row in group] for group in self.groups]
+        return self._replace(header=[self.header[i] for i in kept], groups=groups)
+
+
+class Picture(NamedTuple):
+    name: str
+    caption: str
+    png: bytes
+    pdf: bytes
+
+    def path(self, suffix: str) -> str:
+        return f"figures/{self.name}.{suffix}"
+
+
+class Section(NamedTuple):
+    title: str
+    notes: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    pictures: Sequence[Picture] = ()
+
+
+class Document(NamedTuple):
+    title: str
+    notes: Sequence[str]
+    sections: Sequence[Section]
+
+
+def printable(text: str) -> str:
+    """`text` with line breaks, terminal codes and the like spelt out."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

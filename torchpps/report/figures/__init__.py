@@ -1,0 +1,68 @@
+"""A report's figures. This package imports matplotlib, so it is itself imported only to draw."""
+
+import warnings
+
+import matplotlib
+
+from torchpps.report.document import Section
+from torchpps.report.figures import convergence, drawing, fronts, stages
+from torchpps.report.scores import METRICS, Metric, Scores
+from torchpps.result import Result
+from torchpps.study.folder import StudyFolder
+
+
+def figure_sections(folder: StudyFolder, scores: Scores, control: str) -> list[Section]:
+    with matplotlib.rc_context(drawing.STYLE), warnings.catch_warnings():
+        # A label in a script that the font lacks would give a warning for every character.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        return [section for section in _sections(folder, scores, control) if section.pictures]
+
+
+def _sections(folder: StudyFolder, scores: Scores, control: str) -> list[Section]:
+    front_pictures, stage_pictures = [], []
+    bands: dict[Metric, dict[str, dict[str, convergence.Band]]] = {metric: {} for metric in METRICS}
+    for label in folder.problems:
+        # One problem at a time, since a whole study's histories may not fit in memory.
+        results = _results(folder, scores, label)
+        if not results:
+            continue
+        problem, first = folder.problem(label), next(iter(results.values()))
+        if len(first.objective_names) > 1:
+            runs = {a: fronts.median_run(r, scores.runs[label, a]) for a, r in results.items()}
+            front_pictures.append(fronts.draw_fronts(label, runs, first, problem))
+        if staged := [name for name, result in results.items() if stages.has_stages(result)]:
+            chosen = control if control in staged else staged[0]
+            stage_pictures.append(stages.draw_stages(label, chosen, results[chosen], problem))
+        for metric in METRICS:
+            for algorithm, result in results.items():
+                if (band := convergence.band(result, metric)) is not None:
+                    bands[metric].setdefault(label, {})[algorithm] = band
+    curves = [
+        picture
+        for metric in METRICS
+        for picture in convergence.draw_convergence(metric, bands[metric], folder.algorithms)
+    ]
+    return [
+        Section("Fronts", pictures=front_pictures),
+        Section("Convergence", pictures=curves),
+        Section("Push and pull", pictures=stage_pictures),
+    ]
+
+
+def _results(folder: StudyFolder, scores: Scores, problem: str) -> dict[str, Result]:
+    """The stored cells that the tables show."""
+    results = {}
+    for algorithm in folder.algorithms:
+        if (problem, algorithm) not in scores.runs:
+            continue
+        result = folder.result(problem, algorithm)
+        seeds = scores.runs[problem, algorithm].keys()
+        if result is not None and seeds == {str(run.seed) for run in result}:
+            results[algorithm] = result
+        else:
+            warnings.warn(
+                f"the figures leave out {algorithm!r} on {problem!r}: its runs are not stored "
+                "as runs.csv lists them; repeat the study's command",
+                stacklevel=2,
+            )
+    return results

@@ -1,0 +1,99 @@
+"""One run's population as it is pushed and then pulled."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from torchpps.algorithms import ALGORITHMS
+from torchpps.algorithms.m2m import M2M
+from torchpps.metrics.indicators import as_array
+from torchpps.ops import scaling
+from torchpps.problem import Problem
+from torchpps.report.document import Picture
+from torchpps.report.figures import drawing
+from torchpps.report.figures.plane import Plane
+from torchpps.result import Result
+from torchpps.study.folder import file_name
+
+_BORDER: dict[str, Any] = {"color": "0.35", "linewidth": 0.35}
+
+
+class Moment(NamedTuple):
+    snapshot: int
+    stage: str
+
+
+def has_stages(result: Result) -> bool:
+    return "pulling" in result.history.diagnostics and len(result.objective_names) == 2
+
+
+def moments(pulling: list[bool]) -> list[Moment]:
+    """The last snapshot of the push stage, two of the pull stage, and the final one."""
+    last, switch = len(pulling) - 1, pulling.count(False)
+    pulled = [switch, (switch + last) // 2] if switch < last else []
+    chosen = sorted({max(switch - 1, 0), *pulled, last} | (set() if pulled else {last // 2}))
+    names = {0: "start", last: "end"}
+    return [Moment(i, names.get(i, "pull" if pulling[i] else "push")) for i in chosen]
+
+
+def borders(result: Result, snapshot: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The point where the sub-regions meet, and the direction of each border between two.
+
+    The ideal point is not stored, so the best values of the snapshots so far stand for it.
+    """
+    settings = result.settings
+    kind = ALGORITHMS.get(settings["algorithm"].pop("name"))
+    if kind is None or not issubclass(kind, M2M):
+        return None
+    algorithm, history = kind(**settings["algorithm"]), result.history
+    if algorithm._phase(int(history.evaluations[snapshot]), settings["evaluations"]) == "merged":
+        return None
+    signs = result._scoring.signs
+    f = history._population_f[: snapshot + 1].double()
+    f = (f * f.new_tensor(signs)).mT.nan_to_num(np.inf, np.inf, np.inf)
+    ideal = scaling.best(f).amin(0)
+    scale = as_array(scaling.robust_scale(f[-1], ideal))[:, 0] if algorithm.normalize else 1
+    centres = as_array(algorithm._layout(2).directions)[:, :, 0].T
+    if len(centres) < 2 or not ideal.isfinite().all():
+        return None
+    return as_array(ideal)[:, 0] * signs, (centres[1:] + centres[:-1]) * scale * signs
+
+
+def draw_stages(label: str, algorithm: str, result: Result, problem: Problem | None) -> Picture:
+    history = result.history
+    shown = moments(history.diagnostics["pulling"][:, 0].bool().tolist())
+    f, violation = as_array(history._population_f), as_array(history._population_violation)
+    plane = Plane(result, problem, [drawing.finite(f[i]) for i, _ in shown if i])
+    fans = [borders(result, i) for i, _ in shown]
+    legend: list[tuple[Artist, str]] = [
+        (drawing.key(drawing.FOUND), "feasible"),
+        (drawing.key(drawing.VIOLATED), "infeasible"),
+        *plane.legend(),
+    ]
+    if any(fans):
+        legend.append((Line2D([], [], **_BORDER), "sub-region border"))
+    titles = [f"{stage}: {int(history.evaluations[i]):,}" for i, stage in shown]
+    sheet = drawing.Sheet(titles, legend)
+    for axes, (i, _), fan in zip(sheet.panels, shown, fans, strict=True):
+        # The random start is usually far from everything else.
+        own = plane if i else Plane(result, problem, [drawing.finite(f[0])], follow=True)
+        own.draw(axes)
+        if fan is not None:
+            _draw_borders(axes, *fan, own.view)
+        within, feasible = drawing.inside(axes, f[i], own.view), violation[i] == 0
+        axes.plot(*f[i, within & ~feasible].T, markersize=2.6, **drawing.VIOLATED)
+        axes.plot(*f[i, within & feasible].T, markersize=3, **drawing.FOUND)
+    caption = (
+        f"The population of {algorithm} on {label} (seed {result[0].seed}), "
+        "with its stage and the evaluations used."
+    )
+    return sheet.picture(f"stages-{file_name(label)}", caption)
+
+
+def _draw_borders(axes: Any, ideal: np.ndarray, directions: np.ndarray, view: np.ndarray) -> None:
+    lengths = (np.abs(view - ideal).max(axis=0) / np.abs(directions)).min(axis=1, keepdims=True)
+    lines = [np.stack([ideal, end]) for end in ideal + lengths * directions]
+    axes.add_collection(LineCollection(lines, zorder=1.5, **_BORDER), autolim=False)
