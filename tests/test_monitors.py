@@ -13,7 +13,7 @@ import torchpps as tp
 from torchpps.metrics.indicators import igd
 from torchpps.monitors import pictures
 from torchpps.monitors.progress import ProgressBar
-from torchpps.monitors.scores import estimated_hypervolume, quick_igd
+from torchpps.monitors.scores import QuickIGD, estimated_hypervolume
 from torchpps.monitors.tensorboard import log_result
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*feasible")
@@ -66,7 +66,7 @@ def test_curves_are_the_mean_and_spread_of_the_history(solve, tmp_path):
         # Before its last point, IGD is measured on a sample of so large a front.
         margin = 2e-3 if name == "igd" else 1e-6
         assert curve(logs, f"p/{name}/mean") == pytest.approx(means, abs=margin)
-        assert curve(logs, f"p/{name}/std") == pytest.approx(spreads, abs=margin)
+        assert curve(logs, f"p_spread/{name}/std") == pytest.approx(spreads, abs=margin)
     assert curve(logs, "p/igd/mean")[1200] == pytest.approx(result.igd().mean().item(), rel=1e-6)
     assert [image.step for image in logs.Images("p/population")] == history.evaluations.tolist()
     (content,) = logs.PluginTagToContent("hparams").values()
@@ -76,7 +76,7 @@ def test_curves_are_the_mean_and_spread_of_the_history(solve, tmp_path):
 
 def test_each_seed_on_request(solve, tmp_path):
     result = solve(known(), log_each_seed=True)
-    last = [curve(opened(tmp_path / f"seed_{run.seed}"), "p/hv/seeds")[1200] for run in result]
+    last = [curve(opened(tmp_path / f"seed_{run.seed}"), "p_seeds/hv")[1200] for run in result]
     assert last == pytest.approx(result.hypervolume().tolist())
 
 
@@ -101,7 +101,8 @@ def test_infeasible_runs_are_counted_and_give_no_igd(solve, tmp_path):
 def test_resumed_and_later_logs_equal_the_unbroken_ones(solve, tmp_path):
     log_result(tmp_path / "later", solve(known(), log_dir=tmp_path / "unbroken"))
     resumed = {"log_dir": tmp_path / "resumed", "checkpoint": tmp_path / "checkpoint"}
-    solve(known(), callback=lambda optimizer: optimizer.generation >= 10, **resumed)
+    early = solve(known(), callback=lambda optimizer: optimizer.generation >= 11, **resumed)
+    assert curves(tmp_path / "resumed")["p/hv/mean"][-1][0] == early[0].evaluations
     solve(known(), **resumed)
     assert len(list(tmp_path.rglob("*tfevents*"))) == 3
     assert curves(tmp_path / "resumed") == curves(tmp_path / "unbroken")
@@ -124,7 +125,7 @@ def test_pictures_colour_points_by_feasibility_and_survive_invalid_ones(objectiv
 
     def colours(f, violation, front):
         png = pictures.population_png(f, np.full(len(f), violation), front, names)
-        below_legend = np.array(Image.open(io.BytesIO(png)).convert("RGB"))[30:]
+        below_legend = np.array(Image.open(io.BytesIO(png)).convert("RGB"))[14:]
         return {colour for colour in (BLUE, ORANGE) if (below_legend == colour).all(axis=2).any()}
 
     assert colours(f, 0.0, f[:3]) == {BLUE}
@@ -135,7 +136,7 @@ def test_pictures_colour_points_by_feasibility_and_survive_invalid_ones(objectiv
 def test_quick_scores_agree_with_the_exact_ones():
     random = np.random.default_rng(0)
     points, front = 1e5 + random.random((50, 3)), 1e5 + random.random((2500, 3))
-    assert quick_igd(points, front) == pytest.approx(igd(points, front), rel=1e-9)
+    assert QuickIGD(front)(points) == pytest.approx(igd(points, front), rel=1e-9)
     units = np.array([1e-3, 1, 1, 1e3, 1e6])
     points, corner = random.random((50, 5)) * units, 1.2 * units
     exact = moocore.hypervolume(points, ref=corner)

@@ -157,7 +157,8 @@ def _space(figure: Figure, layers: list[_Layer], names: list[str]) -> None:
     axes: Any = figure.add_subplot(projection="3d")
     axes.set(xlabel=names[0], ylabel=names[1], zlabel=names[2])
     axes.view_init(elev=25, azim=45)
-    axes.set_box_aspect(None, zoom=0.88)
+    axes.set_box_aspect(None, zoom=0.92)
+    axes.locator_params(nbins=4)
     for layer in layers:
         _dots(axes, layer, list(layer.f.T))
 
@@ -181,6 +182,6 @@ def _parallel(figure: Figure, layers: list[_Layer], names: list[str]) -> None:
         axes.add_collection(LineCollection(lines, colors=layer.colour, alpha=opacity, lw=0.7))
         axes.plot([], [], color=layer.colour, label=layer.label)
     axes.vlines(places, 0, 1, color="black", linewidth=0.8)
-    for place in places:
+    for place in range(len(names)):
         axes.text(place, -0.02, f"{low[place]:.5g}", ha="center", va="top")
         axes.text(place, 1.02, f"{high[place]:.5g}", ha="center", va="bottom")

@@ -9,11 +9,15 @@ import typer
 
 from torchpps.cli import errors
 from torchpps.cli.listing import list_names
+from torchpps.cli.report import report
 from torchpps.cli.run import run
+from torchpps.cli.study import study
 from torchpps.version import __version__
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
 app.command("run")(run)
+app.command("study")(study)
+app.command("report")(report)
 app.command("list")(list_names)
 
 

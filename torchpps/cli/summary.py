@@ -26,7 +26,8 @@ def summary_lines(result: Result, front: Tensor | None) -> list[str]:
         else:
             which = "" if feasible.all() else " over the feasible runs"
             values = as_array(result.igd(target))[feasible]
-            lines["IGD"] = f"{_statistics(values)}{which}, against {len(target):,} points"
+            points = f"{len(target):,} point{'s' * (len(target) > 1)}"
+            lines["IGD"] = f"{_statistics(values)}{which}, against {points}"
         lines |= _hypervolume(result)
         f = np.concatenate([as_array(run.f) for run in result])
         ranges = zip(result.objective_names, f.min(axis=0), f.max(axis=0), strict=True)

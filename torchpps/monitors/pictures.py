@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-SIZE = (440, 360)
+# TensorBoard's cards show this size pixel for pixel; a larger picture would lose its lettering.
+SIZE = (300, 200)
 # The plotting area's bottom left corner, and its extent to the right and upward, in pixels.
-_ORIGIN, _EXTENT = np.array([62, 316]), np.array([356, -268])
+_ORIGIN, _EXTENT = np.array([48, 172]), np.array([236, -138])
 _WHITE, _AXIS, _FRONT, _FEASIBLE, _INFEASIBLE, _INK = range(6)
 _PALETTE = bytes.fromhex("ffffff 808080 b8b8b8 0072b2 e66100 202020")
 # Where the three axes of a space lead, within the unit square, from its far bottom corner.
@@ -17,7 +18,7 @@ _SPACE_ORIGIN, _SPACE_AXES = (
     np.array([0.46, 0.36]),
     np.array([[-0.46, -0.3], [0.5, -0.3], [0, 0.6]]),
 )
-_MOST_FRONT_POINTS, _MOST_LINES = 2000, 100
+_MOST_FRONT_POINTS, _MOST_LINES = 2000, 60
 
 
 def population_png(
@@ -44,12 +45,12 @@ def population_png(
     picture.putpalette(_PALETTE)
     draw = ImageDraw.Draw(picture)
     {2: _plane, 3: _space}.get(len(names), _parallel)(draw, layers, names, low, high)
-    _label(draw, (110, 14), "feasible", _FEASIBLE)
-    _label(draw, (190, 14), "infeasible", _INFEASIBLE)
+    _label(draw, (26, 6), "feasible", _FEASIBLE)
+    _label(draw, (90, 6), "infeasible", _INFEASIBLE)
     if front is not None:
-        _label(draw, (275, 14), "true front", _AXIS)
+        _label(draw, (160, 6), "true front", _AXIS)
     if hidden := len(f) - inside.sum():
-        _label(draw, (375, 14), f"{hidden} out of view")
+        _label(draw, (250, 6), f"{hidden} out of view")
     file = io.BytesIO()
     picture.save(file, "PNG", compress_level=3)
     return file.getvalue()
@@ -80,10 +81,10 @@ def _plane(
     draw.line(_pixels([[0, 1], [0, 0], [1, 0]]).ravel().tolist(), _AXIS)
     for share in (0, 0.5, 1):
         across, up = _ticks(low, high, share)
-        _label(draw, _pixels([share, -0.04]), across)
-        _label(draw, _pixels([-0.09, share]), up)
-    _label(draw, _pixels([0.5, -0.11]), names[0])
-    _label(draw, _pixels([0, 1.06]), names[1])
+        _label(draw, _pixels([share, -0.06]), across)
+        _label(draw, _pixels([-0.1, share]), up)
+    _label(draw, _pixels([0.5, -0.15]), names[0])
+    _label(draw, _pixels([0, 1.1]), names[1])
     _dots(draw, layers)
 
 
@@ -98,7 +99,7 @@ def _space(
     for axis, (name, first, last) in zip(_SPACE_AXES, ranges, strict=True):
         end = _pixels(_SPACE_ORIGIN + axis)
         draw.line([*_pixels(_SPACE_ORIGIN).tolist(), *end.tolist()], _AXIS)
-        _label(draw, (end[0], end[1] - 16 * np.sign(axis[1])), f"{name}: {first} to {last}")
+        _label(draw, (end[0], end[1] - 12 * np.sign(axis[1])), f"{name}: {first} to {last}")
     _dots(draw, {colour: _SPACE_ORIGIN + unit @ _SPACE_AXES for colour, unit in layers.items()})
 
 
@@ -117,21 +118,21 @@ def _parallel(
     labels = zip(across, names, _ticks(low, high, 0), _ticks(low, high, 1), strict=True)
     for place, name, first, last in labels:
         draw.line(_pixels([[place, 0], [place, 1]]).ravel().tolist(), _AXIS)
-        for height, words in ((-0.11, name), (-0.04, first), (1.04, last)):
+        for height, words in ((-0.15, name), (-0.06, first), (1.06, last)):
             _label(draw, _pixels([place, height]), words)
 
 
 def _dots(draw: ImageDraw.ImageDraw, layers: dict[int, np.ndarray]) -> None:
     for colour, unit in layers.items():
         # A front of a few isolated points must show from under the population.
-        radius = 4 if colour == _FRONT and len(unit) < 50 else 1
-        offsets = np.mgrid[-radius : radius + 1, -radius : radius + 1].reshape(2, -1).T
+        side = 6 if colour == _FRONT and len(unit) < 50 else 2
+        offsets = np.mgrid[:side, :side].reshape(2, -1).T - side // 2
         pixels = _pixels(unit)[:, None] + offsets
         draw.point(pixels.ravel().tolist(), colour)
 
 
 def _ticks(low: np.ndarray, high: np.ndarray, share: float) -> list[str]:
-    digits = 3 + np.log10(np.maximum(np.maximum(abs(low), abs(high)) / (high - low), 1))
+    digits = 5 + np.log10(np.maximum(np.maximum(abs(low), abs(high)) / (high - low), 1))
     values = (1 - share) * low + share * high
     return [f"{value:.{int(count)}g}" for value, count in zip(values, digits, strict=True)]
 

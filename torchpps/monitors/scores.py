@@ -6,21 +6,29 @@ import torch
 
 from torchpps.metrics import indicators
 
-_BLOCK = 1024
+# A block's distances stay in the cache.
+_BLOCK = 512
 
 
-def quick_igd(points: np.ndarray, front: np.ndarray) -> float:
-    """IGD from a matrix product, which is right to about 1e-8 of the front's extent."""
-    if not len(points):
-        return np.inf
-    centre = front.mean(axis=0)
-    found, wanted = torch.from_numpy(points - centre), torch.from_numpy(front - centre)
-    lengths = found.square().sum(dim=1)
-    # In blocks, which stay in the cache.
-    nearest = [
-        torch.addmm(lengths, block, found.T, alpha=-2).amin(dim=1) for block in wanted.split(_BLOCK)
-    ]
-    return float((torch.cat(nearest) + wanted.square().sum(dim=1)).clamp(min=0).sqrt().mean())
+class QuickIGD:
+    """IGD against one front by a matrix product, right to about 1e-8 of the front's extent."""
+
+    def __init__(self, front: np.ndarray) -> None:
+        self._centre = front.mean(axis=0)
+        centred = front - self._centre
+        # Against a point's row (p, |p|^2, 1), a column gives the squared distance.
+        columns = np.vstack([-2 * centred.T, np.ones(len(front)), (centred**2).sum(axis=1)])
+        self._blocks = [block.contiguous() for block in torch.from_numpy(columns).split(_BLOCK, 1)]
+
+    def __call__(self, points: np.ndarray) -> float:
+        if not len(points):
+            return np.inf
+        centred = points - self._centre
+        lengths = np.einsum("pk,pk->p", centred, centred)
+        # Multiplied in torch, since numpy would start a second pool of threads beside its own.
+        rows = torch.from_numpy(np.column_stack([centred, lengths, np.ones(len(points))]))
+        squares = np.concatenate([(rows @ block).amin(dim=0).numpy() for block in self._blocks])
+        return float(np.sqrt(np.maximum(squares, 0)).mean())
 
 
 def estimated_hypervolume(points: np.ndarray, corner: np.ndarray, samples: int) -> float:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpps.metrics import indicators
 from torchpps.metrics.indicators import as_array
 from torchpps.monitors import events, pictures
-from torchpps.monitors.scores import estimated_hypervolume, quick_igd
+from torchpps.monitors.scores import QuickIGD, estimated_hypervolume
 from torchpps.monitors.snapshot import Snapshot
 from torchpps.result import Result
 from torchpps.scoring import Scoring
@@ -42,7 +42,6 @@ class TensorBoardLog:
         self._problem = settings["problem"]["name"]
         front = scoring.true_front
         self._front = None if front is None else as_array(front)
-        self._front_sample = None if self._front is None else _sample(self._front)
         # The summary's file and then each seed's, from the first snapshot on.
         self._files: list[events.EventFile] = []
         self._logged_until = -1
@@ -54,9 +53,9 @@ class TensorBoardLog:
         curves = {name: as_array(values) for name, values in snapshot.diagnostics.items()}
         population = self._settings["algorithm"]["population"]
         is_last = snapshot.evaluations + population > self._settings["evaluations"]
-        target = self._front if is_last else self._front_sample
-        if target is not None:
-            curves["igd"] = np.array([quick_igd(f, target) for f in fronts])
+        if self._front is not None:
+            igd = QuickIGD(self._front if is_last else _sample(self._front))
+            curves["igd"] = np.array([igd(f) for f in fronts])
         if self._scoring.reference_point is not None:
             curves |= self._hypervolumes(fronts, self._scoring.reference_point)
         self._write_curves(snapshot.evaluations, curves)
@@ -136,11 +135,13 @@ class TensorBoardLog:
             if len(finite):
                 summary.append(events.scalar(f"{self._problem}/{name}/mean", finite.mean()))
             if len(finite) > 1:
-                summary.append(events.scalar(f"{self._problem}/{name}/std", finite.std(ddof=1)))
+                # In a group of its own, so that the means and pictures fit on the first page.
+                tag = f"{self._problem}_spread/{name}/std"
+                summary.append(events.scalar(tag, finite.std(ddof=1)))
         self._files[0].write(step, summary)
         for run, file in enumerate(self._files[1:]):
-            own = {name: values[run] for name, values in curves.items() if np.isfinite(values[run])}
-            file.write(step, [events.scalar(f"{self._problem}/{n}/seeds", own[n]) for n in own])
+            own = {f"{self._problem}_seeds/{name}": values[run] for name, values in curves.items()}
+            file.write(step, [events.scalar(tag, v) for tag, v in own.items() if np.isfinite(v)])
 
 
 def log_result(log_dir: PathLike, result: Result, *, each_seed: bool = False) -> None:
