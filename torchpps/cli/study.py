@@ -31,11 +31,14 @@ def study(
 ) -> None:
     """Run every algorithm of a study file on every problem. The same command resumes."""
     # Imported here to keep TensorBoard out of the other commands' start-up.
+    from torchpps.study.cluster import check_cluster
     from torchpps.study.progress import clock
     from torchpps.study.runner import run_study
     from torchpps.study.study_file import read_study
 
     started = time.monotonic()
+    if cluster is not None:
+        check_cluster(cluster)
     elsewhere = cluster not in (None, "local")
     if jobs is not None:
         whole_number("--jobs", jobs, least=1)

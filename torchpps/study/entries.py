@@ -1,20 +1,38 @@
 """The `problems` and `algorithms` of a study file, with suites and sweeps expanded."""
 
+import contextlib
+import inspect
 import itertools
 import json
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
 from torchpps import problem_file
 from torchpps.algorithms import Algorithm, get_algorithm
-from torchpps.checks import canonical
+from torchpps.checks import canonical, unknown_name
 from torchpps.problem import Problem
 from torchpps.suites import SUITES, get_problem
 
 Item = TypeVar("Item")
 _LONGEST_LABEL = 200
+_PROBLEM_NAMES = [*SUITES, *itertools.chain(*SUITES.values())]
+_PROBLEM_OPTIONS = [
+    parameter.name
+    for parameter in inspect.signature(get_problem).parameters.values()
+    if parameter.kind is parameter.KEYWORD_ONLY
+]
+STUDY_KEYS = (
+    "problems",
+    "algorithms",
+    "seeds",
+    "evaluations",
+    "first_seed",
+    "device",
+    "dtype",
+    "compile",
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +61,7 @@ def expand_problems(entries: Any, folder: Path) -> dict[str, Recipe]:
     """Each problem by its label. Files are relative to `folder`, and are not executed yet."""
     found: dict[str, Recipe] = {}
     for name, label, options in _parts("problems", entries, "options"):
+        _check_keys(name, options, _PROBLEM_OPTIONS)
         if name.lower().endswith(".py"):
             file = folder / Path(name.replace("\\", "/")).expanduser()
             if options:
@@ -50,10 +69,13 @@ def expand_problems(entries: Any, folder: Path) -> dict[str, Recipe]:
             recipe = Recipe(file.stem, {}, str(file.absolute()), problem_file.read_source(file))
             _add(found, "problems", label or _checked_label(file.stem), recipe)
             continue
+        if canonical(name) not in _PROBLEM_NAMES:
+            raise ValueError(unknown_name("problem or suite", name, _PROBLEM_NAMES))
         is_suite = canonical(name) in SUITES
         for member in SUITES[canonical(name)] if is_suite else [name]:
             for chosen, swept in _sweep(options):
-                known = get_problem(member, **chosen).name
+                with blaming(member):
+                    known = get_problem(member, **chosen).name
                 stem = f"{label} {known}" if is_suite else label
                 full = _with_values(stem, swept) if label and stem else _with_values(known, chosen)
                 _add(found, "problems", full, Recipe(known, chosen))
@@ -64,10 +86,31 @@ def expand_algorithms(entries: Any) -> dict[str, Algorithm]:
     """Each algorithm by its label."""
     found: dict[str, Algorithm] = {}
     for name, label, parameters in _parts("algorithms", entries, "parameters"):
+        _check_keys(name, parameters, [field.name for field in fields(get_algorithm(name))])
         for chosen, swept in _sweep(parameters):
-            algorithm = get_algorithm(name, **chosen)
+            with blaming(label or name):
+                algorithm = get_algorithm(name, **chosen)
             _add(found, "algorithms", _with_values(label or algorithm.name, swept), algorithm)
     return found
+
+
+@contextlib.contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Says where in a study a refusal arose."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def _check_keys(name: str, values: dict[str, Any], known: Sequence[str]) -> None:
+    for key in values:
+        if key in STUDY_KEYS:
+            raise ValueError(
+                f"{key} is for the whole study, not {name}; put it above any [[table]]"
+            )
+        if key not in known:
+            raise ValueError(unknown_name(f"{name} option", key, [*known, "label"]))
 
 
 def _parts(key: str, entries: Any, group: str) -> Iterator[tuple[str, str | None, dict[str, Any]]]:

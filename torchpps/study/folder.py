@@ -1,5 +1,6 @@
 """A study's folder, as its readers see it. docs/studies.md describes the layout."""
 
+import contextlib
 import csv
 import hashlib
 import json
@@ -98,13 +99,12 @@ class StudyFolder:
     def rows(self) -> list[Row]:
         """The runs of the finished cells."""
         file = self.path / TABLE
-        try:
-            with file.open(encoding="utf-8-sig", newline="") as opened:
-                return [_typed(cells) for cells in csv.DictReader(opened)]
-        except (FileNotFoundError, AttributeError, KeyError, TypeError, ValueError, csv.Error):
-            raise ValueError(
-                f"{file} is missing or damaged; repeat the study's command to write it again"
-            ) from None
+        faults = FileNotFoundError, AttributeError, TypeError, ValueError, csv.Error
+        with contextlib.suppress(*faults), file.open(encoding="utf-8-sig", newline="") as opened:
+            table = csv.DictReader(opened)
+            if set(Row._fields) <= set(table.fieldnames or ()):
+                return [_typed(cells) for cells in table]
+        raise ValueError(f"{file} is missing or damaged; repeat the study's command to rebuild it")
 
     def cell_file(self, problem: str, algorithm: str) -> Path:
         return self.path / "cells" / file_name(problem) / f"{file_name(algorithm)}.safetensors"

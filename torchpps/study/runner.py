@@ -8,6 +8,7 @@ from pathlib import Path
 from torchpps import storage
 from torchpps.study import workers
 from torchpps.study.cell import Cell
+from torchpps.study.cluster import run_on_cluster
 from torchpps.study.folder import file_name
 from torchpps.study.progress import StudyProgress
 from torchpps.study.store import Store, open_store
@@ -51,8 +52,6 @@ def _outcomes(
     cells: Sequence[Cell], report: workers.Report, jobs: int | None, cluster: str | None
 ) -> workers.Outcomes:
     if cluster is not None:
-        from torchpps.study.cluster import run_on_cluster
-
         return run_on_cluster(cells, cluster, jobs)
     device = cells[0].device
     count = min(len(cells), jobs or (workers.default_jobs() if device == "cpu" else 1))

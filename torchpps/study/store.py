@@ -48,15 +48,7 @@ class Store:
     """The cells' files are the record. The table and the logs are derived from them."""
 
     def __init__(self, path: Path, study: Study) -> None:
-        earlier = StudyFolder.open(path).manifest if (path / MANIFEST).exists() else None
-        compiled: dict[str, dict[str, bool]] = {}
-        if earlier is not None and any(path.glob("cells/*/*.safetensors")):
-            if changes := storage.differences(earlier["settings"], study.settings):
-                raise ValueError(
-                    f"{path} holds a study with other settings: {'; '.join(changes)}. "
-                    "Restore them, or choose another --out"
-                )
-            compiled = earlier["compiled"]
+        compiled = _earlier_modes(path, study)
         # Compiled numbers differ by rounding, so a cell keeps the mode that it was first given.
         for cell in study.cells:
             compiled.setdefault(cell.problem, {}).setdefault(cell.algorithm, cell.compile)
@@ -151,6 +143,20 @@ def _refuse_foreign(path: Path) -> None:
             f"{path} holds other files, such as {min(foreign)}, and no study; "
             "choose a new or empty folder with --out"
         )
+
+
+def _earlier_modes(path: Path, study: Study) -> dict[str, dict[str, bool]]:
+    """Whether each cell planned in `path` so far compiles. Refuses a change of shared settings."""
+    if not (path / MANIFEST).exists():
+        return {}
+    earlier = StudyFolder.open(path).manifest
+    changes = storage.differences(earlier["settings"], study.settings)
+    if changes and any(path.glob("cells/*/*.safetensors")):
+        raise ValueError(
+            f"{path} holds a study with other settings: {'; '.join(changes)}. "
+            "Restore them, or choose another --out"
+        )
+    return {} if changes else earlier["compiled"]
 
 
 def _manifest(study: Study, compiled: dict[str, dict[str, bool]]) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """A study file, checked in full before anything runs."""
 
 import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from torchpps.problem import Problem
 from torchpps.study.cell import Cell
 from torchpps.study.compilation import compiled_groups, group_of
 from torchpps.study.document import read_document
-from torchpps.study.entries import Recipe, expand_algorithms, expand_problems
+from torchpps.study.entries import STUDY_KEYS, Recipe, blaming, expand_algorithms, expand_problems
 
 _REQUIRED = {
     "problems": '["lircmop7"]',
@@ -24,7 +23,6 @@ _REQUIRED = {
     "seeds": "30",
     "evaluations": "300_000",
 }
-_KEYS = (*_REQUIRED, "first_seed", "device", "dtype", "compile")
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Study:
 def read_study(path: Path, *, device: str | None = None, elsewhere: bool = False) -> Study:
     """`device` overrides the file's. `elsewhere` says that it belongs to other machines."""
     document = read_document(path)
-    with _blaming(str(path)):
+    with blaming(str(path)):
         _check_keys(document)
         settings = _shared_settings(document)
         recipes = expand_problems(document["problems"], path.parent)
@@ -58,10 +56,12 @@ def read_study(path: Path, *, device: str | None = None, elsewhere: bool = False
         for problem in problems
     }
     compiled = compiled_groups(list(groups.values()), settings)
+    # Cells that share a compilation follow one another, while it is still cached.
+    places = {group: place for place, group in enumerate(dict.fromkeys(groups.values()))}
     cells = []
-    for (problem, algorithm), group in groups.items():
+    for (problem, algorithm), group in sorted(groups.items(), key=lambda item: places[item[1]]):
         method, here = algorithms[algorithm], "cpu" if elsewhere else asked
-        with _blaming(f"{path}: {algorithm} on {problem}"):
+        with blaming(f"{path}: {algorithm} on {problem}"):
             checked = _cell_settings(problems[problem], method, settings, here)
         cells.append(
             Cell(problem, algorithm, recipes[problem], method, checked, asked, group in compiled)
@@ -69,18 +69,10 @@ def read_study(path: Path, *, device: str | None = None, elsewhere: bool = False
     return Study(recipes, algorithms, settings, cells)
 
 
-@contextlib.contextmanager
-def _blaming(place: str) -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{place}: {error}") from None
-
-
 def _check_keys(document: dict[str, Any]) -> None:
     for key in document:
-        if key not in _KEYS:
-            raise ValueError(checks.unknown_name("key", key, _KEYS))
+        if key not in STUDY_KEYS:
+            raise ValueError(checks.unknown_name("key", key, STUDY_KEYS))
     for key, example in _REQUIRED.items():
         if key not in document:
             raise ValueError(f"{key} is missing; add `{key} = {example}`, above any [[table]]")

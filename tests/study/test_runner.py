@@ -1,0 +1,221 @@
+import csv
+import errno
+import json
+import math
+
+import moocore
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
+
+import torchpps as tp
+from torchpps import storage
+from torchpps.cli import main
+from torchpps.study.folder import StudyFolder, file_name
+from torchpps.study.store import open_store
+from torchpps.study.study_file import read_study
+
+TWO = '[{name = "pps-m2m", population = 20}, {name = "nsga2-cdp", population = 20}]'
+
+
+def logged(folder, tag):
+    (file,) = folder.glob("*tfevents*")
+    values = [value for event in EventFileLoader(str(file)).Load() for value in event.summary.value]
+    return [value.tensor.float_val[0] for value in values if value.tag == tag]
+
+
+def test_a_cell_holds_what_minimize_gives(bench, device, monkeypatch, capsys):
+    monkeypatch.chdir(bench.path)
+    bench.write(problems='[{name = "lircmop7", variables = 5, label = "small"}]', seeds="[7, -1]")
+    assert main(["study", "trial.toml"]) == 0
+    assert "total time" in capsys.readouterr().out
+    folder, problem = StudyFolder.open("studies/trial"), tp.get_problem("lircmop7", variables=5)
+    direct = tp.minimize(
+        problem, tp.PPSM2M(population=20), seeds=[7, -1], evaluations=120, device=device
+    )
+    rows = folder.rows()
+    assert [row[:3] for row in rows] == [("small", "pps-m2m", 7), ("small", "pps-m2m", -1)]
+    assert [row.igd for row in rows] == direct.igd().tolist()
+    assert [row.igd_plus for row in rows] == direct.igd_plus().tolist()
+    assert [row.hv for row in rows] == direct.hypervolume().tolist()
+    assert tp.load(folder.cell_file("small", "pps-m2m")).settings == direct.settings
+    assert torch.equal(folder.result("small", "pps-m2m")[1].x, direct[1].x)
+    assert folder.problem("small").variables == 5
+
+
+def test_infeasible_runs_are_kept_and_warned_of(bench, capsys):
+    bench.write(problems='["lircmop3"]', evaluations=20)
+    assert bench.run() == 0
+    rows = StudyFolder.open(bench.out).rows()
+    assert [(row.igd, row.hv, row.feasible) for row in rows] == [(math.inf, 0, False)] * 2
+    assert "warning: pps-m2m on lircmop3" in capsys.readouterr().err
+
+
+def test_adding_runs_only_new_cells_and_removing_deletes_nothing(bench):
+    bench.write()
+    assert bench.run() == 0
+    first = bench.cell_files()
+    bench.write(algorithms=TWO, problems='["lircmop2", "gated.py"]')
+    assert bench.run() == 0
+    whole, numbers = bench.cell_files(), bench.numbers()
+    assert len(whole) == 4
+    assert first.items() < whole.items()
+    assert numbers == bench.unbroken_numbers()
+    bench.write()
+    assert bench.run() == 0
+    assert {row[:2] for row in StudyFolder.open(bench.out).rows()} == {("lircmop2", "pps-m2m")}
+    bench.write(algorithms=TWO, problems='["lircmop2", "gated.py"]')
+    assert bench.run() == 0
+    assert (bench.cell_files(), bench.numbers()) == (whole, numbers)
+
+
+def test_changed_settings_are_refused_by_name(bench, capsys):
+    bench.write(problems='["gated.py"]')
+    assert bench.run() == 0
+    before = {file: file.read_bytes() for file in bench.out.rglob("*.*") if file.is_file()}
+    for changes, message in [
+        ({"seeds": 3}, "seeds was [0, 1], now [0, 1, 2]"),
+        ({"evaluations": 140}, "evaluations was 120, now 140"),
+        ({"compile": "true"}, "compile was 'auto', now True"),
+        ({"algorithms": '[{name = "pps-m2m", population = 30}]'}, "population was 20, now 30"),
+        ({"problems": '[{name = "mw1", label = "gated"}]'}, "name was 'gated', now 'mw1'"),
+    ]:
+        bench.write(**{"problems": '["gated.py"]'} | changes)
+        assert bench.run() == 2
+        assert message in capsys.readouterr().err
+    source = bench.path / "gated.py"
+    source.write_text(source.read_text().replace("0.1", "0.2"))
+    bench.write(problems='["gated.py"]')
+    assert bench.run() == 2
+    assert "variant was 'source" in capsys.readouterr().err
+    assert {file: file.read_bytes() for file in before} == before
+
+
+def test_a_cell_keeps_its_compile_mode_when_the_study_grows(bench):
+    big = {"seeds": 30, "evaluations": "3e6"}
+    with open_store(bench.out, read_study(bench.write(**big))) as store:
+        (cell,) = store.unfinished()
+    assert not cell.compile
+    with open_store(bench.out, read_study(bench.write(problems='["lircmop"]', **big))) as store:
+        modes = {cell.problem: cell.compile for cell in store.unfinished()}
+    assert (modes["lircmop1"], modes["lircmop2"]) == (True, False)
+
+
+def test_a_foreign_folder_is_left_alone(bench, capsys):
+    bench.write()
+    bench.out.mkdir()
+    (bench.out / "runs.csv").write_text("mine")
+    assert bench.run() == 2
+    assert "holds other files, such as runs.csv" in capsys.readouterr().err
+    assert [(file.name, file.read_text()) for file in bench.out.iterdir()] == [("runs.csv", "mine")]
+
+
+def test_a_second_runner_is_refused(bench, capsys):
+    with open_store(bench.out, read_study(bench.write())):
+        assert bench.run() == 2
+    assert "another study is running" in capsys.readouterr().err
+    assert bench.run() == 0
+
+
+def test_a_failing_cell_spares_the_others_and_can_be_mended(bench, capsys):
+    source = (bench.path / "gated.py").read_text()
+    (bench.path / "faulty.py").write_text(source.replace("calls += 1", "calls += 1 / 0"))
+    bench.write(problems='["faulty.py", "lircmop2"]')
+    assert bench.run() == 1
+    assert "pps-m2m on faulty failed: ZeroDivisionError" in capsys.readouterr().err
+    folder = StudyFolder.open(bench.out)
+    assert folder.result("faulty", "pps-m2m") is None
+    assert [row.problem for row in folder.rows()] == ["lircmop2"] * 2
+    (trace,) = bench.out.glob("failures/*")
+    assert "calls += 1 / 0" in trace.read_text()
+    (bench.path / "faulty.py").write_text(source)
+    assert bench.run() == 0
+    assert not trace.exists()
+
+
+def test_a_full_disk_at_any_write_loses_nothing(bench, monkeypatch, capsys):
+    bench.write(problems='["gated.py"]', evaluations=40)
+    real, allowed = storage.os.fsync, iter(())
+
+    def fsync(descriptor):
+        if next(allowed, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(descriptor)
+
+    wanted = bench.unbroken_numbers()
+    for writes in range(6):
+        out, allowed = bench.path / f"full{writes}", iter(range(writes))
+        with monkeypatch.context() as patch:
+            patch.setattr(storage.os, "fsync", fsync)
+            assert bench.run(out=out) == 1
+        assert "the disk is full" in capsys.readouterr().err
+        assert bench.run(out=out) == 0
+        assert bench.numbers(out) == wanted
+
+
+def test_without_a_front_all_share_one_reference_point(bench):
+    bench.write(problems='["gated.py"]')
+    assert bench.run() == 0
+    bench.write(problems='["gated.py"]', algorithms=TWO)
+    assert bench.run() == 0
+    folder = StudyFolder.open(bench.out)
+    results = {name: folder.result("gated", name) for name in folder.algorithms}
+    fronts = [run.f.double().numpy() for result in results.values() for run in result]
+    point = np.concatenate(fronts).max(axis=0) + 0.2 * np.ptp(np.concatenate(fronts), axis=0)
+    assert folder.reference_point("gated").tolist() == pytest.approx(point)
+    rows = folder.rows()
+    assert [row.hv for row in rows] == pytest.approx(
+        [moocore.hypervolume(f, point) for f in fronts]
+    )
+    assert {row.igd for row in rows} == {None}
+    assert folder.problem("gated") is None
+    for name, result in results.items():
+        own = [row.hv for row in rows if row.algorithm == name]
+        assert result.hypervolume().tolist() == own
+        curve = logged(bench.out / "tensorboard" / name / "gated", "gated/hv/mean")
+        assert curve[-1] == pytest.approx(np.mean(own))
+
+
+def test_awkward_labels_stay_text_and_inside_the_folder(bench):
+    labels = ["=1+1", "a_b & 5%", "<b>", "../x", "..", "'q\",", "A", "a", "con", "é" * 200]
+    entries = (f'{{name = "m2m", population = 20, label = {json.dumps(x)}}}' for x in labels)
+    problems = '[{name = "gated.py", label = "../../up"}]'
+    bench.write(algorithms=f"[{', '.join(entries)}]", problems=problems, seeds=1, evaluations=20)
+    before = set(bench.path.iterdir())
+    assert bench.run() == 0
+    assert set(bench.path.iterdir()) - before == {bench.out}
+    assert len({file.name.lower() for file in bench.cell_files()}) == len(labels)
+    assert file_name("con") != "con"
+    folder = StudyFolder.open(bench.out)
+    assert [row.algorithm for row in folder.rows()] == folder.algorithms == labels
+    with (bench.out / "runs.csv").open(encoding="utf-8") as table:
+        assert next(csv.DictReader(table))["algorithm"] == "'=1+1"
+
+
+def test_damaged_files_get_clear_errors(bench, capsys):
+    with pytest.raises(ValueError, match="not a study's folder"):
+        StudyFolder.open(bench.path)
+    bench.write()
+    assert bench.run() == 0
+    folder, table = StudyFolder.open(bench.out), (bench.out / "runs.csv").read_text()
+    for damaged in ("", table[:-20]):
+        (bench.out / "runs.csv").write_text(damaged)
+        with pytest.raises(ValueError, match="repeat the study's command"):
+            folder.rows()
+    assert bench.run() == 0
+    assert (bench.out / "runs.csv").read_text() == table
+
+    (cell,) = bench.cell_files()
+    cell.write_bytes(cell.read_bytes()[:500])
+    assert bench.run() == 2
+    assert "To run that cell again, delete the file" in capsys.readouterr().err
+    for content, message in [
+        (json.dumps(folder.manifest | {"format": 99}), "newer format 99"),
+        (json.dumps(folder.manifest)[:50], "damaged"),
+        (json.dumps(folder.manifest | {"problems": {"a": 1}}), "damaged"),
+        ("[]", "damaged"),
+    ]:
+        (bench.out / "study.json").write_text(content)
+        with pytest.raises(ValueError, match=message):
+            StudyFolder.open(bench.out)
