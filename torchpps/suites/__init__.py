@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 
@@ -33,6 +33,7 @@ def get_problem(
     variables: int | None = None,
     objectives: int | None = None,
     difficulty: int | Sequence[float] | None = None,
+    **unknown: Never,
 ) -> Problem:
     """A built-in problem, such as "lircmop7" or "LIR-CMOP7", with its true front.
 
@@ -44,6 +45,8 @@ def get_problem(
     """
     name = _known_name(name)
     given = {"variables": variables, "objectives": objectives, "difficulty": difficulty}
+    if unknown:
+        raise ValueError(unknown_name("option", next(iter(unknown)), given))
     options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     allowed = _FAMILY_OF[name].options(name)
     for option in options:

@@ -54,6 +54,15 @@ def fold(
     return rows
 
 
+def fold_in_place(rows: Tensor, groups: int) -> Tensor:
+    """`fold`'s sums with no new memory, for rows that nothing else needs."""
+    while len(rows) > groups:
+        kept = groups * math.ceil(len(rows) / (2 * groups))
+        rows[: len(rows) - kept].add_(rows[kept:])
+        rows = rows[:kept]
+    return rows
+
+
 def total(rows: Tensor) -> Tensor:
     """The sum of the rows."""
     return fold(rows, 1)[0]

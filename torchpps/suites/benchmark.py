@@ -53,4 +53,4 @@ class Benchmark(ABC):
 
 def _as_columns(rows: Tensor | Sequence[Tensor]) -> Tensor:
     # Contiguous, because a sum over a strided axis rounds by position in the batch.
-    return rows.T.contiguous() if isinstance(rows, Tensor) else torch.stack(list(rows), dim=1)
+    return torch.stack(list(rows), dim=1)

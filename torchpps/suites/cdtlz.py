@@ -39,17 +39,21 @@ class CDTLZ(Benchmark):
         else:
             shape = sphere(power(position, 100) if self.name == "c3dtlz4" else position)
         f = (1 + g) * shape
+        if self.name == "c1dtlz3":
+            return f, self._outside_shell(1 + g)
         return f, self._constraints(f)
+
+    def _outside_shell(self, radius: Tensor) -> Tensor:
+        # Not from f: this reaches 1e12, where rounding would fake a slope along the sphere.
+        s = radius.square()[None]
+        outer = 9.0 if self.objectives < 5 else 12.5 if self.objectives < 10 else 15.0
+        return (s - 16) * (s - outer**2)
 
     def _constraints(self, f: Tensor) -> Tensor:
         m = self.objectives
         match self.name:
             case "c1dtlz1":
                 return 1 - f[-1:] / 0.6 - 2 * total(f[:-1])
-            case "c1dtlz3":
-                radius = 9.0 if m < 5 else 12.5 if m < 10 else 15.0
-                s = total(f.square())[None]
-                return (s - 16) * (s - radius**2)
             case "c2dtlz2":
                 radius = {2: 0.2, 3: 0.4}.get(m, 0.5)
                 # The nearest of the unit vectors along the axes and the diagonal.

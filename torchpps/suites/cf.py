@@ -111,6 +111,7 @@ class CF(Benchmark):
         return u + v - 1 - (wave.abs() if self.number == 8 else wave)
 
     def front(self) -> Tensor:
+        """The fronts that the competition's report states."""
         x1 = fronts.grid(0, 1, fronts.CURVE_POINTS + 1)
         match self.number:
             case 1:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpps.suites import fronts
-from torchpps.suites.arithmetic import Column, Ellipses, fold, root, sphere, total
+from torchpps.suites.arithmetic import Column, Ellipses, fold_in_place, root, sphere, total
 from torchpps.suites.benchmark import Benchmark
 
 SHIFT = 0.7057
@@ -60,7 +60,7 @@ class LIRCMOP(Benchmark):
         """g1 and g2, from the odd and the even variables."""
         # In place: this is the one large tensor, and most of an evaluation's time.
         angles = (self._rates.like(x1) * x1).add_(self._phases.like(x1))
-        return fold(angles.sin_().sub_(others).pow_(2), 2).flip(0)
+        return fold_in_place(angles.sin_().sub_(others).pow_(2), 2).flip(0)
 
     def _curve(self, x1: Tensor) -> Tensor:
         return torch.stack([x1, 1 - (x1.square() if self.number in CONCAVE else root(x1))])
