@@ -43,12 +43,16 @@ def test_a_stopped_study_leaves_no_worker_and_carries_on(bench, how):
     assert bench.numbers() == bench.unbroken_numbers()
 
 
-def test_a_crashing_worker_fails_only_its_cell(bench, capsys):
+def test_a_crashing_worker_fails_only_its_cell(bench, capfd, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
     source = (bench.path / "gated.py").read_text()
     (bench.path / "crash.py").write_text(source.replace("calls += 1", "os._exit(7)"))
+    (bench.path / "gated.py").write_text(source.replace("calls += 1", "print('in a worker')"))
     bench.write(problems='["crash.py", "lircmop2", "gated.py"]')
     assert bench.run("--jobs", "2") == 1
-    assert "on crash failed: its worker process ended with exit code 7" in capsys.readouterr().err
+    output = capfd.readouterr()
+    assert "on crash failed: its worker process ended with exit code 7" in output.err
+    assert output.out.count("in a worker") == 6
     assert {file.parent.name for file in bench.cell_files()} == {"lircmop2", "gated"}
 
 

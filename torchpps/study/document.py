@@ -17,6 +17,7 @@ _ENCODINGS = {
 _HINTS = {
     "[\u201c\u201d\u2018\u2019]": "use straight quotes",
     "\u00a0": "replace the no-break space with a plain one",
+    "^```": "remove the Markdown fence",
     r"\b(True|False)\b": "write true and false in lower case",
     r"=\s*\d+(,\d{3})+": "write numbers without commas, as in 300_000",
     r'"[^"]*\\': "write paths with / or in single quotes",

@@ -7,6 +7,8 @@ import os
 import queue
 import signal
 import threading
+import time
+import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
@@ -146,21 +148,27 @@ def _worker_environment() -> Iterator[None]:
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)
-    cells: queue.SimpleQueue[Cell] = queue.SimpleQueue()
+    cells: queue.SimpleQueue[Cell | None] = queue.SimpleQueue()
 
     def listen() -> None:
         try:
             while True:
                 cells.put(pipe.recv())
-        finally:
-            for child in multiprocessing.active_children():
-                child.kill()
-            os._exit(0)
+        except (EOFError, OSError):
+            pass
+        except Exception:
+            traceback.print_exc()
+        for child in multiprocessing.active_children():
+            child.kill()
+        # An idle worker leaves tidily, with its output flushed. A busy one is cut short.
+        cells.put(None)
+        time.sleep(_SECONDS_TO_STOP / 2)
+        os._exit(1)
 
     def send(message: Outcome | float) -> None:
-        with contextlib.suppress(ConnectionError):  # `listen` is about to end the process.
+        with contextlib.suppress(ConnectionError):  # The process is about to end.
             pipe.send(message)
 
     threading.Thread(target=listen, daemon=True).start()
-    while True:
-        send(run_cell(cells.get(), send))
+    while (cell := cells.get()) is not None:
+        send(run_cell(cell, send))
