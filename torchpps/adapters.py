@@ -1,5 +1,6 @@
 """Wrappers that give functions from outside torch the batched torch interface."""
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -35,13 +36,21 @@ class PointwiseFunction:
 
     def __call__(self, x: Tensor) -> Evaluation:
         apply = map if self.executor is None else self.executor.map
-        returned = apply(self.function, _to_numpy(x))
-        rows = [row if isinstance(row, Evaluation) else Evaluation(row) for row in returned]
+        rows = list(apply(functools.partial(_evaluate_point, self.function), _to_numpy(x)))
         parts: dict[str, Any] = {
-            name: _stack_rows(name, [getattr(row, name) for row in rows])
+            name: _stack_rows(name, [row[name] for row in rows])
             for name in ("f", *CONSTRAINT_KINDS)
         }
-        return Evaluation(**parts, tolerance=rows[0].tolerance)
+        return Evaluation(**parts, tolerance=rows[0]["tolerance"])
+
+
+def _evaluate_point(function: Callable[[np.ndarray], Any], point: np.ndarray) -> dict[str, Any]:
+    """As arrays: a tensor that leaves a worker process holds a file open, and files run out."""
+    returned = function(point)
+    row = returned if isinstance(returned, Evaluation) else Evaluation(returned)
+    parts = {name: getattr(row, name) for name in ("f", *CONSTRAINT_KINDS)}
+    arrays = {name: None if part is None else _to_numpy(part) for name, part in parts.items()}
+    return arrays | {"tolerance": row.tolerance}
 
 
 def _stack_rows(name: str, rows: list[Any]) -> Tensor | None:
@@ -51,7 +60,7 @@ def _stack_rows(name: str, rows: list[Any]) -> Tensor | None:
             f"{name} differs in shape between points: {sorted(map(str, shapes))}; "
             "return the same values for every point, with NaN where one fails"
         )
-    return None if shapes == {None} else torch.stack(rows)
+    return None if shapes == {None} else torch.from_numpy(np.stack(rows))
 
 
 @dataclass(frozen=True)

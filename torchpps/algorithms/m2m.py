@@ -59,11 +59,11 @@ class M2M(Algorithm):
         )
         mates = allocation.choose_mates(context.layout, self.local_mating, u_local, u_mate)
         step = variation.annealed_step(u_sign, u_size, context.progress)
-        child = (x - take_rows(x, mates)).mul_(step[:, :points, None]).add_(x)
+        child = take_rows(x, mates).sub_(x).mul_(-step[:, :points, None]).add_(x)
         child = variation.mutate_(child, u_site, 0.25 * step[:, points:], context.span)
         # Summed modulo 1, a draw a point and a draw a variable give each pair its own uniform.
         share = (u_row[:, :, None] + u_column[:, None]).frac_().mul_(0.5)
-        return variation.bounce_back(child, x, context.lower, context.upper, share), u_refill
+        return variation.bounce_back_(child, x, context.lower, context.upper, share), u_refill
 
     def _tell(
         self, state: State, note: Tensor, children: Points, context: Context

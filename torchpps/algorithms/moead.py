@@ -64,25 +64,25 @@ class MOEAD(Algorithm):
         x = state.population.x
         _, points, variables = x.shape
         sites = variation.mutation_draws(points, variables)
-        u_local, u_first, u_second, u_rivals, u_site, u_step = random.uniforms(
-            context.key, [points] * 4 + [sites] * 2, x.dtype
+        u_local, u_pool, u_first, u_second, u_turn, u_site, u_step = random.uniforms(
+            context.key, [points] * 5 + [sites] * 2, x.dtype
         )
-        pool = decomposition.choose_pools(context.layout, self.local_mating, u_local)
-        first, second = decomposition.choose_pair(context.layout, pool, u_first, u_second)
-        child = (take_rows(x, first) - take_rows(x, second)).mul_(0.5).add_(x)
+        pool = decomposition.choose_pools(self.local_mating, u_local, u_pool)
+        first, second = decomposition.choose_pair(context.layout.pools, pool, u_first, u_second)
+        child = take_rows(x, first).sub_(take_rows(x, second)).mul_(0.5).add_(x)
         bounds = context.lower, context.upper, context.span
-        first_rival = pool.first + random.below(u_rivals, pool.size)
-        return variation.polynomial_mutation(child, u_site, u_step, *bounds), first_rival
+        return variation.polynomial_mutation(child, u_site, u_step, *bounds), (pool, u_turn)
 
     def _tell(
         self, state: State, note: Any, children: Points, context: Context
     ) -> tuple[Points, Any]:
         ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
         rule = self._next_rule(state, children, ideal, context)
-        both = join(state.population, children)
+        both, (pool, u_turn) = join(state.population, children), note
         holders = decomposition.replacements(
             context.layout,
-            note,
+            pool,
+            u_turn,
             scaling.offsets(both.f, state.population.f, ideal, self.normalize),
             epsilon.forgiven(both.penalty, rule.epsilon),
             self.replacements,

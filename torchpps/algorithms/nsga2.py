@@ -47,5 +47,5 @@ class NSGA2CDP(Algorithm):
         return self._survivors(join(state.population, children)), None
 
     def _survivors(self, points: Points) -> Points:
-        order = rank(points.f, order_keys(points.penalty), self.population)
+        order = rank(points.f, order_keys(points.penalty), self.population, ordered=True)
         return take(points, order[:, : self.population])

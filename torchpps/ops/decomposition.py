@@ -12,47 +12,38 @@ from torchpps.ops.points import best_of_groups
 
 class Subproblems(NamedTuple):
     inverse_weights: Tensor  # (objectives, population)
-    # Each neighbourhood and then the whole population, shuffled, and each written twice in a row,
-    # so that any slice of it is a set of candidates in random order.
+    # A row for each neighbourhood, then as many rows drawn from the whole population; all shuffled.
     pools: Tensor
-    # The rivals' inverse weights for each slice of `pools`: (objectives, slices, neighbours).
-    rival_weights: Tensor
-
-
-class Pool(NamedTuple):
-    """The part of `Subproblems.pools` that each child draws on, (runs, population)."""
-
-    first: Tensor
-    size: Tensor
+    pool_weights: Tensor  # The inverse weights of their members, (objectives, pools, neighbours).
 
 
 def make_subproblems(population: int, objectives: int, neighbours: int) -> Subproblems:
     weights = simplex_weights(population, objectives)
     everyone = torch.arange(population, device="cpu")
-    near = nearest_neighbours(weights, neighbours)
-    if objectives == 1:  # All weights tie, and a ring keeps every point in some neighbourhood.
-        near = (everyone[:, None] + everyone[:neighbours]) % population
+    ring = (everyone[:, None] + everyone[:neighbours]) % population
+    # With one objective all weights tie, and a ring keeps every point in some neighbourhood.
+    near = ring if objectives == 1 else nearest_neighbours(weights, neighbours)
     near = near.gather(1, random.mix(near + (everyone[:, None] << 32)).argsort(1))
-    pools = torch.cat([near.repeat(1, 2).flatten(), random.mix(everyone).argsort().repeat(2)])
+    pools = torch.cat([near, random.mix(everyone).argsort()[ring]])
     inverse = 1 / weights.T.clamp(min=1e-6).contiguous()
-    return Subproblems(inverse, pools, inverse[:, pools].unfold(1, neighbours, 1))
+    return Subproblems(inverse, pools, inverse[:, pools])
 
 
-def choose_pools(subproblems: Subproblems, local_share: float, u: Tensor) -> Pool:
-    """Each child's neighbourhood with probability `local_share`, or else the whole population."""
-    population, neighbours = u.shape[1], subproblems.rival_weights.shape[2]
-    is_local = (u < local_share).long()
-    owner = population + is_local * (torch.arange(population, device=u.device) - population)
-    return Pool(owner * (2 * neighbours), population + is_local * (neighbours - population))
+def choose_pools(local_share: float, u_local: Tensor, u_pool: Tensor) -> Tensor:
+    """Each child's own neighbourhood with probability `local_share`, or else a random pool."""
+    population = u_local.shape[1]
+    own = torch.arange(population, device=u_local.device)
+    return torch.where(u_local < local_share, own, population + random.below(u_pool, population))
 
 
 def choose_pair(
-    subproblems: Subproblems, pool: Pool, u_first: Tensor, u_second: Tensor
+    pools: Tensor, pool: Tensor, u_first: Tensor, u_second: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Two different members of each child's pool."""
-    first = pool.first + random.below(u_first, pool.size)
-    second = first + 1 + random.below(u_second, pool.size - 1)
-    return subproblems.pools.take(first), subproblems.pools.take(second)
+    size = pools.shape[1]
+    first, second = random.below(u_first, size), random.below(u_second, size - 1)
+    members, start = pools.view(1, -1).expand(len(pool), -1), pool * size
+    return members.gather(1, start + first), members.gather(1, start + second + (second >= first))
 
 
 def tchebycheff(offsets: Tensor, inverse_weights: Tensor) -> Tensor:
@@ -61,7 +52,8 @@ def tchebycheff(offsets: Tensor, inverse_weights: Tensor) -> Tensor:
 
 def replacements(
     subproblems: Subproblems,
-    start: Tensor,
+    pool: Tensor,
+    u_turn: Tensor,
     offsets: Tensor,
     violation: Tensor,
     limit: int,
@@ -69,46 +61,51 @@ def replacements(
 ) -> Tensor:
     """Who holds each sub-problem next, as an index into the incumbents followed by the children.
 
-    A child meets its rivals in turn and claims the first `limit` that it beats, by lower violation
-    and then by lower Tchebycheff value. Each incumbent yields to its best claimant.
+    A child claims at most `limit` of the rivals that it beats, by lower violation and then by lower
+    Tchebycheff value. Each incumbent yields to its best claimant.
 
     Args:
         subproblems: The decomposition.
-        start: Where in `subproblems.pools` each child's rivals start, (runs, children).
+        pool: The pool that holds each child's rivals, (runs, children).
+        u_turn: Picks the beaten rival from which a child starts to claim, going round its pool.
         offsets: Incumbents' and children's objectives less the ideal point.
         violation: Theirs too, with what is forgiven already at 0.
         limit: The most incumbents that one child replaces.
         heeds_violation: 0 for each meeting that ignores violation, (runs, children, rivals).
     """
-    inverse_weights, pools, rival_weights = subproblems
-    runs, children = start.shape
-    population, rivals = inverse_weights.shape[1], rival_weights.shape[2]
+    inverse_weights, pools, pool_weights = subproblems
+    runs, children = pool.shape
+    population, rivals = inverse_weights.shape[1], pools.shape[1]
     # Finite values keep the differences below from being NaN.
-    offsets = offsets.clamp(max=1e30)
-    violation = violation.nan_to_num()
-    child_offsets, child_violation = offsets[..., population:], violation[:, population:]
+    offsets, violation = offsets.clamp(max=1e30), violation.nan_to_num()
+    child_offsets, child_violation = (
+        offsets[..., population:, None],
+        violation[:, population:, None],
+    )
 
-    slices = start.flatten()
-    rival = pools.unfold(0, rivals, 1).index_select(0, slices).view(runs, -1)
+    def of_pool(table: Tensor) -> Tensor:
+        return table.index_select(0, pool.flatten()).view(runs, children, rivals)
+
+    rival = of_pool(pools)
+    offered = of_pool(pool_weights[0]).mul_(child_offsets[:, 0])
+    for objective in range(1, len(pool_weights)):
+        offered.clamp_min_(of_pool(pool_weights[objective]).mul_(child_offsets[:, objective]))
     held = tchebycheff(offsets[..., :population], inverse_weights)
-    offered = None
-    for weights, offset in zip(rival_weights, child_offsets.unbind(1), strict=True):
-        term = weights.index_select(0, slices).view(runs, children, rivals).mul_(offset[..., None])
-        offered = term if offered is None else torch.maximum(offered, term)
-    assert offered is not None
-    gain = held.gather(1, rival).view_as(offered).sub_(offered).sign_()
-    relief = violation.gather(1, rival).view_as(offered).sub_(child_violation[..., None]).sign_()
+    gain = held.gather(1, rival.view(runs, -1)).view_as(offered).sub_(offered).sign_()
+    relief = (
+        violation.gather(1, rival.view(runs, -1)).view_as(offered).sub_(child_violation).sign_()
+    )
     if heeds_violation is not None:
         relief.mul_(heeds_violation)
-    wins_so_far = gain.add_(relief, alpha=2).clamp_(0, 1).cumsum(2)
+    wins_so_far = gain.add_(relief, alpha=2).clamp_(0, 1).cumsum_(2)
 
-    wanted = torch.arange(1, limit + 1, device=start.device, dtype=held.dtype)
-    turn = torch.searchsorted(wins_so_far, wanted.expand(runs, children, -1).contiguous())
-    met = turn.clamp(max=rivals - 1)
-    claimed = rival.view(runs, children, rivals).gather(2, met)
-    claimed = (claimed + (turn - met) * (population - claimed)).view(runs, -1)
-    claim_violation = child_violation[..., None].expand(-1, -1, limit).reshape(runs, -1)
-    claim_value = offered.gather(2, met).view(runs, -1)
-    claim = best_of_groups(claimed, population + 1, claim_violation, claim_value)[:, :population]
-    incumbent = torch.arange(population, device=start.device)
+    wins = wins_so_far[..., -1:]
+    nth = torch.arange(limit, device=pool.device, dtype=wins.dtype)
+    wanted = (u_turn[..., None] * wins).floor() + nth
+    wanted = wanted - wins * (wanted >= wins) + 1
+    met = torch.searchsorted(wins_so_far, wanted).clamp(max=rivals - 1)
+    claimed = rival.gather(2, met).masked_fill(nth >= wins, population).view(runs, -1)
+    merits = child_violation.expand_as(met).reshape(runs, -1), offered.gather(2, met).view(runs, -1)
+    claim = best_of_groups(claimed, population + 1, *merits)[:, :population]
+    incumbent = torch.arange(population, device=pool.device)
     return torch.where(claim < children * limit, population + claim // limit, incumbent)

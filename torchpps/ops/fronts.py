@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 MAX_POINTS = (1 << 16) - 1
 _LOWEST = -(1 << 63)
 _WORD_BITS = 63  # The sign bit stays clear, so that `amax` finds any set bit.
-_PASSES_BETWEEN_READS = {"cpu": 2}
+_PASSES_BETWEEN_READS = {"cpu": 3}
 _PASSES_BETWEEN_READS_ELSEWHERE = 16
 
 

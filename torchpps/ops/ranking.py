@@ -17,16 +17,19 @@ def order_keys(values: Tensor) -> Tensor:
     return (((bits & 0x7FFFFFFF) ^ sign) - sign).long()
 
 
-def rank(f: Tensor, tier: Tensor, quota: int, group: Tensor | None = None) -> Tensor:
-    """The indices by group, then `tier`, then Pareto front within the tier, then larger crowding.
+def rank(
+    f: Tensor, tier: Tensor, quota: int, group: Tensor | None = None, *, ordered: bool = False
+) -> Tensor:
+    """The indices by group, each group led by its best `quota` points.
 
-    Only the first `quota` points of each group are sure to be in their true order.
+    Best means lowest `tier`, then Pareto front within the tier, then larger crowding distance.
 
     Args:
         f: Objectives, (runs, objectives, points).
         tier: Integers from 0 to below 2^33, such as the `order_keys` of violations.
         quota: How many points of each group matter.
         group: Each point's sub-population. With groups, an accelerator is never read.
+        ordered: Put those points in order too. Otherwise only the tier that the quota cuts is ranked.
     """
     f, lexical, later_keys = _comparable(f)
     lexical, order = lexical.sort(dim=1, stable=True)
@@ -37,16 +40,17 @@ def rank(f: Tensor, tier: Tensor, quota: int, group: Tensor | None = None) -> Te
     new_segment = league[:, 1:] != league[:, :-1]
     segment = run_numbers(new_segment)
     distinct = run_numbers(new_segment | (lexical[:, 1:] != lexical[:, :-1]))
-    need = _needs(segment, None if group is None else league >> 33, quota)
+    need = _needs(segment, None if group is None else league >> 33, quota, ordered)
     depth = front_ranks(
         take_columns(later_keys, order), segment, distinct, need, quota, may_wait=group is None
     )
+    # How deep the other segments were peeled depends on the batch, so it must leave no trace.
+    matters = need.sign().gather(1, segment)
 
-    front, by_front = (segment * (quota + 1) + depth).sort(dim=1, stable=True)
+    front, by_front = (segment * (quota + 1) + depth * matters).sort(dim=1, stable=True)
     front, order = run_ids(front), order.gather(1, by_front)
-    crowding = _crowding(take_columns(f, order), front)
-    by_crowding = ((front << 32) - order_keys(crowding.float())).argsort(dim=1, stable=True)
-    return order.gather(1, by_crowding)
+    crowding = _crowding(take_columns(f, order), front).float().view(torch.int32)
+    return order.gather(1, ((front << 32) - crowding * matters).argsort(dim=1, stable=True))
 
 
 def first_front(f: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,15 +89,17 @@ def _count_at_most(values: Tensor) -> Tensor:
     return torch.empty_like(order).scatter_(-1, order, run_bounds(ids)[1].gather(-1, ids))
 
 
-def _needs(segment: Tensor, group: Tensor | None, quota: int) -> Tensor:
-    """By segment id, how many of its points fall within their group's quota."""
+def _needs(segment: Tensor, group: Tensor | None, quota: int, ordered: bool) -> Tensor:
+    """By segment id, how many of its points must be ranked: those within their group's quota."""
     runs, points = segment.shape
-    place = torch.arange(points, device=segment.device).expand(runs, -1)
     if group is None:
-        within = place < quota
+        within = (quota - torch.arange(points, device=segment.device)).clamp(0, 1).expand(runs, -1)
     else:
-        within = group != pad(group, (quota, 0), value=-1)[:, :points]
-    return torch.zeros_like(segment).scatter_add_(1, segment, within.long())
+        within = (group - pad(group, (quota, 0), value=-1)[:, :points]).sign()
+    need = torch.zeros_like(segment).scatter_add_(1, segment, within)
+    if ordered:
+        return need
+    return need * torch.zeros_like(segment).scatter_add_(1, segment, 1 - within).sign()
 
 
 def _crowding(f: Tensor, front: Tensor) -> Tensor:

@@ -38,21 +38,25 @@ def polynomial_mutation(
     """Clips `x` to its bounds, mutates it, and clips again."""
     centred = 2 * u_step - 1
     step = centred.sign() * (1 - power(1 - centred.abs(), 1 / (_DISTRIBUTION_INDEX + 1)))
-    return clip(mutate_(clip(x, lower, upper).contiguous(), u_site, step, span), lower, upper)
+    mutated = mutate_(clip(x, lower, upper).contiguous(), u_site, step, span)
+    return mutated.clamp_min_(lower).clamp_max_(upper)
 
 
 def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    return torch.minimum(torch.maximum(x, lower), upper)
+    return torch.maximum(x, lower).clamp_max_(upper)
 
 
-def bounce_back(
+def bounce_back_(
     child: Tensor, parent: Tensor, lower: Tensor, upper: Tensor, share: Tensor
 ) -> Tensor:
-    """Puts a variable that left its bounds `share` of the way from that bound to its parent."""
+    """Puts a variable that left its bounds `share` of the way from that bound to its parent.
+
+    `child` and `share` are used up, as a new tensor of this size costs more than the arithmetic.
+    """
     clipped = clip(child, lower, upper)
     # Arithmetic on a 0/1 factor, as `where` is many times slower on an unpredictable mask.
-    outside = (child - clipped).sign_().abs_()
-    return clipped.add_(outside.mul_(share).mul_(parent - clipped))
+    share.mul_(child.sub_(clipped).sign_().abs_())
+    return clipped.add_(share.mul_(child.copy_(parent).sub_(clipped)))
 
 
 def simulated_binary_crossover(first: Tensor, second: Tensor, u: Tensor) -> Tensor:
