@@ -26,8 +26,7 @@ def report(
 ) -> None:
     """Print a study's tables and tests, and write them with figures to DIR/report."""
     comparison = Report(StudyFolder.open(folder), control, compare or ())
-    console = Console()
-    terminal.show(comparison.tables(), console)
+    terminal.show(comparison.tables())
     with Console(stderr=True).status("Writing the report"):
         target = comparison.write(figures=not no_figures)
     print(f"\nWrote {target / 'report.html'}, with Markdown, LaTeX and CSV beside it")

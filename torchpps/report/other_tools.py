@@ -1,6 +1,7 @@
 """Adds the runs in other tools' tables to a study's."""
 
 import math
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -26,6 +27,15 @@ def join_files(scores: Scores, files: Iterable[Path]) -> None:
     own = set(scores.algorithms)
     for file in files:
         _join(scores, read_table(file), own)
+    # They may be one algorithm spelt two ways, or two such as "GA" and "GA+"; only the user knows.
+    spellings: dict[str, str] = {}
+    for label in scores.algorithms[len(own) :]:
+        first = spellings.setdefault(canonical(unicodedata.normalize("NFKC", label)), label)
+        if first != label:
+            warnings.warn(
+                f"{first!r} and {label!r} count as two algorithms; if they are one, spell it alike",
+                stacklevel=2,
+            )
 
 
 def _join(scores: Scores, table: Table, own: set[str]) -> None:
@@ -47,7 +57,8 @@ def _join(scores: Scores, table: Table, own: set[str]) -> None:
         if algorithm not in scores.algorithms:
             scores.algorithms.append(algorithm)
         cell = scores.runs.setdefault((problem, algorithm), {})
-        seed, score = _text(table, row, columns["seed"]), _score(table, row, columns)
+        seed = _text(table, row, columns["seed"]).removesuffix(".0")
+        score = _score(table, row, columns)
         place = f"{table.path}, line {row.line}"
         if seed in cell:
             raise ValueError(

@@ -60,7 +60,7 @@ def draw_convergence(
     if metric == IGD:
         caption += (
             f" It is measured on at most {_FRONT_POINTS} points of the true front,"
-            " and a curve starts once most runs are feasible."
+            " and drawn where most runs have a feasible point."
         )
     problems, pictures = list(bands), []
     for page, start in enumerate(range(0, len(problems), _MOST_PANELS)):
@@ -90,7 +90,7 @@ def _draw_panel(
         axes.fill_between(evaluations, low, high, color=style["color"], alpha=0.15, linewidth=0)
         axes.plot(evaluations, median, linewidth=0.9, **style)
     if not len(values):
-        axes.annotate("no feasible run", (0.5, 0.5), xycoords="axes fraction", ha="center")
+        axes.annotate("too few feasible runs", (0.5, 0.5), xycoords="axes fraction", ha="center")
         axes.set_yticks([])
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     budget = max(each.evaluations[-1] for each in bands.values())

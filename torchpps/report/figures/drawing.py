@@ -23,6 +23,9 @@ STYLE: dict[Any, Any] = {
     "axes.linewidth": 0.5,
     "axes.formatter.limits": (-3, 4),
     "axes.formatter.useoffset": False,
+    "grid.color": "0.85",
+    "grid.linewidth": 0.4,
+    "legend.columnspacing": 1.2,
     "legend.frameon": False,
     "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
     "text.usetex": False,
@@ -47,8 +50,8 @@ TRUE = {"linestyle": "none", "marker": "o", "markeredgewidth": 0, "color": "blac
 _DPI = 160
 _COLUMNS = 4
 # In inches; four columns fill the width of a page. Fixed margins draw far quicker than fitted ones.
-_PITCH, _LEFT, _BELOW, _ABOVE, _RIGHT, _LEGEND_ROW = 1.8, 0.46, 0.32, 0.2, 0.1, 0.17
-_TITLE_CHARACTERS = 22
+_PITCH, _LEFT, _BELOW, _ABOVE, _RIGHT, _LEGEND_ROW = 1.8, 0.44, 0.32, 0.2, 0.14, 0.17
+_TITLE_CHARACTERS, _LEGEND_CHARACTERS = 22, 60
 # How far past the true front the limits may follow other points, in multiples of its extent.
 _FARTHEST = 5
 
@@ -64,13 +67,16 @@ class Sheet:
         pitch = _PITCH * (1 if columns == _COLUMNS else 4 / 3)
         wrapped = [textwrap.wrap(printable(title), _TITLE_CHARACTERS) for title in titles]
         above = _ABOVE + 0.12 * (max(map(len, wrapped)) - 1)
-        left, below, right = (0.12, 0.12, 0.0) if three_d else (_LEFT, _BELOW, _RIGHT)
+        left, below, right = (0.16, 0.04, 0.0) if three_d else (_LEFT, _BELOW, _RIGHT)
         side = pitch - left - right
         step = below + side + above
         width = max(columns, 2) * pitch
-        entry = 0.5 + 0.06 * max(len(printable(label)) for _, label in legend)
-        across = max(1, min(len(legend), int(width / entry)))
-        foot = 0.08 + _LEGEND_ROW * math.ceil(len(legend) / across)
+        labels = [
+            textwrap.wrap(printable(label), _LEGEND_CHARACTERS) or [""] for _, label in legend
+        ]
+        entries = [0.42 + 0.058 * max(map(len, lines)) for lines in labels]
+        across = len(legend) if sum(entries) < width else max(1, int(width / max(entries)))
+        foot = 0.08 + _LEGEND_ROW * math.ceil(len(legend) / across) * max(map(len, labels))
         height = rows * step + foot
         self.figure = Figure(figsize=(width, height), dpi=_DPI)
         self.panels: list[Any] = []
@@ -82,12 +88,15 @@ class Sheet:
             axes = self.figure.add_axes(place, projection="3d" if three_d else None)
             axes.set_title(literal("\n".join(lines)), y=1)
             for name in "xyz" if three_d else "xy":
-                locator = MaxNLocator(3 if three_d else 4, steps=[1, 2, 5, 10])
+                locator = MaxNLocator(4 if three_d else 5, steps=[1, 2, 5, 10])
                 getattr(axes, f"{name}axis").set_major_locator(locator)
+            if not three_d:
+                axes.xaxis.set_label_coords(0.5, -0.17 / side)
+                axes.yaxis.set_label_coords((0.14 - left) / side, 0.5)
             self.panels.append(axes)
-        handles, labels = zip(*legend, strict=True)
+        handles = [handle for handle, _ in legend]
         # The space keeps a label that begins with "_", which matplotlib would hide.
-        texts = [f" {plain(label)}" for label in labels]
+        texts = [literal(" " + "\n ".join(lines)) for lines in labels]
         self.figure.legend(handles, texts, loc="lower center", ncols=across, handletextpad=0.3)
 
     def picture(self, name: str, caption: str) -> Picture:
@@ -115,6 +124,13 @@ def thinned(f: np.ndarray, most: int) -> np.ndarray:
     return f if len(f) <= most else f[np.random.default_rng(0).choice(len(f), most, replace=False)]
 
 
+def distinct(f: np.ndarray, view: np.ndarray, cells: int) -> np.ndarray:
+    """One point for each cell of a grid over `view`, since more would look the same."""
+    place = ((f - view[0]) / (view[1] - view[0]) * cells).astype(int)
+    keys = np.ravel_multi_index(tuple(place.T), (cells,) * f.shape[1], mode="clip")
+    return f[np.unique(keys, return_index=True)[1]]
+
+
 def limits(
     clouds: Sequence[np.ndarray], front: np.ndarray | None, objectives: int, *, follow: bool = False
 ) -> np.ndarray:
@@ -140,7 +156,7 @@ def inside(axes: Any, f: np.ndarray, view: np.ndarray) -> np.ndarray:
         ground = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
         axes.annotate(
             note,
-            (0.97, 0.97),
+            (0.97, 0.9 if axes.name == "3d" else 0.97),
             xycoords="axes fraction",
             ha="right",
             va="top",

@@ -16,7 +16,7 @@ from torchpps.report.scores import Score
 from torchpps.result import Result, Run
 from torchpps.study.folder import file_name
 
-_PALE = drawing.TRUE | {"color": "0.72"}
+_PALE = drawing.TRUE | {"color": "0.8"}
 
 
 def median_run(result: Result, scores: Mapping[str, Score]) -> Run:
@@ -49,10 +49,12 @@ def draw_fronts(
     else:
         legend += [] if front is None else [(drawing.key(_PALE), "true front")]
         sheet = drawing.Sheet(list(runs), legend, three_d=len(names) == 3)
-        draw = _in_space if len(names) == 3 else _in_parallel
-        view = drawing.limits(clouds, front, len(names))
+        shared = drawing.limits(clouds, front, len(names))
         for axes, f, style in zip(sheet.panels, clouds, styles, strict=True):
-            draw(axes, f[drawing.inside(axes, f, view)], style, front, view, names)
+            if len(names) == 3:
+                _in_space(axes, f, style, front, names)
+            else:
+                _in_parallel(axes, f[drawing.inside(axes, f, shared)], style, front, shared, names)
     seeds = ", ".join(str(run.seed) for run in runs.values())
     caption = f"Each algorithm's run of median HV on {label} (by panel, seed {seeds})."
     return sheet.picture(f"fronts-{file_name(label)}", caption)
@@ -63,21 +65,21 @@ def _in_space(
     f: np.ndarray,
     style: dict[str, Any],
     front: np.ndarray | None,
-    view: np.ndarray,
     names: list[str],
 ) -> None:
+    """Within limits of its own, since one far front would shrink all the others to specks."""
+    view = drawing.limits([f], front, 3, follow=True)
     if front is not None:
-        axes.plot(*drawing.thinned(front, 10_000).T, markersize=1, rasterized=True, **_PALE)
-    axes.plot(*f.T, markersize=2, **style)
+        axes.plot(*drawing.distinct(front, view, 55).T, markersize=2.8, rasterized=True, **_PALE)
+    axes.plot(*f[drawing.inside(axes, f, view)].T, markersize=2, **style)
     axes.view_init(elev=25, azim=45)
     axes.set_box_aspect((1, 1, 0.95), zoom=0.88)
     axes.set(xlim=view[:, 0], ylim=view[:, 1], zlim=view[:, 2])
     axes.tick_params(pad=-4)
     for axis, name in zip((axes.xaxis, axes.yaxis, axes.zaxis), names, strict=True):
         axis.set_label_text(name)
-        axis.labelpad = -10
+        axis.labelpad = -8
         axis.set_pane_color("white")
-        axis.gridlines.set(linewidth=0.3)
 
 
 def _in_parallel(
@@ -94,6 +96,6 @@ def _in_parallel(
         if points is not None:
             heights = (drawing.thinned(points, 300) - view[0]) / (view[1] - view[0])
             lines = [np.column_stack([places, row]) for row in heights]
-            axes.add_collection(LineCollection(lines, colors=colour, linewidths=0.3, alpha=0.6))
+            axes.add_collection(LineCollection(lines, colors=colour, linewidths=0.5, alpha=0.7))
     axes.set(xlim=(0, len(names) - 1), ylim=(0, 1), ylabel="share of the range shown")
     axes.set_xticks(places, names, rotation=90 if sum(map(len, names)) > 20 else 0)

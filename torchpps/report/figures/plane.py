@@ -61,8 +61,8 @@ class Plane:
             shade = axes.contourf(x, y, self._mask, levels=[0.5, 1.5], colors=drawing.SHADE)
             self._outlines = shade.get_paths()
         if self._front is not None:
-            size = 0.9 if len(self._front) > 50 else 2
-            front = drawing.thinned(self._front, 1500)
+            size = 0.75 if len(self._front) > 50 else 2
+            front = drawing.distinct(self._front, self.view, 300)
             axes.plot(*front.T, markersize=size, zorder=4, **drawing.TRUE)
         axes.set(xlim=self.view[:, 0], ylim=self.view[:, 1])
         axes.set(xlabel=self._names[0], ylabel=self._names[1])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.ndimage import binary_closing
 from torch import Tensor
 
 from torchpps.problem import Problem
@@ -34,6 +35,8 @@ def ruled_out(problem: Problem | None, view: np.ndarray) -> np.ndarray | None:
             allowed = _covered(_strips(benchmark, view), view) & _met(benchmark._obstacles(f))
         case MW():
             allowed = _met(torch.stack(benchmark._constraints(f)))
+        case CDTLZ() if benchmark.name == "c1dtlz3":
+            allowed = _met(benchmark._outside_shell(f.norm(dim=0)))
         case CDTLZ():
             allowed = _met(benchmark._constraints(f))
         case CF() if benchmark.number <= 3:
@@ -85,4 +88,5 @@ def _covered(f: Tensor, view: np.ndarray) -> Tensor:
     column, row = ((f - low) * (PIXELS / (high - low)) + 1).clamp_(0, PIXELS + 1).long()
     covered = f.new_zeros(PIXELS + 2, PIXELS + 2, dtype=torch.bool)
     covered[row, column] = True
-    return covered[1:-1, 1:-1].flatten()
+    # Closing fills the single pixels that the samples happen to miss.
+    return torch.from_numpy(binary_closing(covered.numpy(), np.ones((3, 3))))[1:-1, 1:-1].flatten()

@@ -19,6 +19,7 @@ from torchpps.result import Result
 from torchpps.study.folder import file_name
 
 _BORDER: dict[str, Any] = {"color": "0.35", "linewidth": 0.35}
+_TAKEN_HOLD = 0.25  # The population's feasible share.
 
 
 class Moment(NamedTuple):
@@ -30,13 +31,15 @@ def has_stages(result: Result) -> bool:
     return "pulling" in result.history.diagnostics and len(result.objective_names) == 2
 
 
-def moments(pulling: list[bool]) -> list[Moment]:
-    """The last snapshot of the push stage, two of the pull stage, and the final one."""
+def moments(pulling: list[bool], feasible_share: list[float]) -> list[Moment]:
+    """Early and late in the push stage, once the pull stage takes hold, and the end."""
     last, switch = len(pulling) - 1, pulling.count(False)
-    pulled = [switch, (switch + last) // 2] if switch < last else []
-    chosen = sorted({max(switch - 1, 0), *pulled, last} | (set() if pulled else {last // 2}))
+    held = (i for i in range(switch, last) if feasible_share[i] >= _TAKEN_HOLD)
+    chosen = {min(1, switch - 2), switch - 1, next(held, (switch + last) // 2), last}
     names = {0: "start", last: "end"}
-    return [Moment(i, names.get(i, "pull" if pulling[i] else "push")) for i in chosen]
+    return [
+        Moment(i, names.get(i, "pull" if pulling[i] else "push")) for i in sorted(chosen) if i >= 0
+    ]
 
 
 def borders(result: Result, snapshot: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -64,9 +67,12 @@ def borders(result: Result, snapshot: int) -> tuple[np.ndarray, np.ndarray] | No
 
 def draw_stages(label: str, algorithm: str, result: Result, problem: Problem | None) -> Picture:
     history = result.history
-    shown = moments(history.diagnostics["pulling"][:, 0].bool().tolist())
+    pulling, share = (history.diagnostics[name][:, 0] for name in ("pulling", "feasible_fraction"))
+    shown = moments(pulling.bool().tolist(), share.tolist())
     f, violation = as_array(history._population_f), as_array(history._population_violation)
-    plane = Plane(result, problem, [drawing.finite(f[i]) for i, _ in shown if i])
+    plane = Plane(result, problem, [drawing.finite(f[i]) for i, _ in shown[1:]])
+    # The first population is usually far from all the others.
+    early = Plane(result, problem, [drawing.finite(f[shown[0].snapshot])], follow=True)
     fans = [borders(result, i) for i, _ in shown]
     legend: list[tuple[Artist, str]] = [
         (drawing.key(drawing.FOUND), "feasible"),
@@ -78,8 +84,7 @@ def draw_stages(label: str, algorithm: str, result: Result, problem: Problem | N
     titles = [f"{stage}: {int(history.evaluations[i]):,}" for i, stage in shown]
     sheet = drawing.Sheet(titles, legend)
     for axes, (i, _), fan in zip(sheet.panels, shown, fans, strict=True):
-        # The random start is usually far from everything else.
-        own = plane if i else Plane(result, problem, [drawing.finite(f[0])], follow=True)
+        own = early if i == shown[0].snapshot else plane
         own.draw(axes)
         if fan is not None:
             _draw_borders(axes, *fan, own.view)

@@ -124,7 +124,7 @@ def _escaped(text: str) -> str:
 def _character(character: str) -> str:
     if character.isascii() or character in _SYMBOLS:
         return _SYMBOLS.get(character, character)
-    letter, *accents = unicodedata.normalize("NFD", character)
+    letter, *accents = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and letter.isalpha() and len(accents) == 1 and accents[0] in _ACCENTS:
         return f"\\{_ACCENTS[accents[0]]}{{{letter}}}"
     # pdflatex stops at a character that its fonts lack.

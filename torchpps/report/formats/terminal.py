@@ -1,5 +1,6 @@
 """A report for the terminal."""
 
+import os
 from collections.abc import Iterator, Sequence
 
 from rich import box
@@ -11,9 +12,13 @@ from rich.text import Text
 from torchpps.report.document import Cell, Document, Table, printable
 
 _GAP = 2
+_WIDTH_IN_A_FILE = 200
 
 
-def show(document: Document, console: Console) -> None:
+def show(document: Document) -> None:
+    console = Console()
+    if not console.is_terminal and "COLUMNS" not in os.environ:
+        console.width = _WIDTH_IN_A_FILE
     _paragraphs(document.notes, console)
     for section in document.sections:
         for table in section.tables:

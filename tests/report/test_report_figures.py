@@ -1,0 +1,167 @@
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import binary_erosion
+
+import torchpps as tp
+from torchpps.cli import main
+from torchpps.ops import allocation, scaling
+from torchpps.report.figures import convergence, drawing, fronts, regions, stages
+from torchpps.report.scores import HV, IGD, Score
+from torchpps.study.folder import StudyFolder
+from torchpps.suites import SUITES
+
+STUDY = r"""
+problems = [
+    { name = "lircmop2", label = '../x $\frac$' },
+    "lircmop13",
+    { name = "c2dtlz2", objectives = 5, label = "five" },
+    "mine.py",
+]
+algorithms = [
+    { name = "pps-m2m", population = 20, label = '_a $\frac$ <b>' },
+    { name = "nsga2-cdp", population = 20 },
+]
+seeds = 3
+evaluations = 600
+compile = false
+"""
+MINE = """
+import torch, torchpps as tp
+problem = tp.Problem(
+    lambda x: tp.Evaluation(torch.stack([x[:, 0], 100 * (x[:, 0] - x[:, 1])], 1), ge=x[:, 0] - 0.2),
+    [0, 0], [1, 1], maximize=[1], objective_names=["cost in $_$", "gain"],
+)
+"""
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory, device):
+    place = tmp_path_factory.mktemp("figures")
+    (place / "study.toml").write_text(STUDY)
+    (place / "mine.py").write_text(MINE)
+    options = ["--out", str(place / "out"), "--jobs", "1", "--device", device]
+    assert main(["study", str(place / "study.toml"), *options]) == 0
+    (place / "mine.py").unlink()  # A report needs no problem file.
+    assert main(["report", str(place / "out")]) == 0
+    return StudyFolder.open(place / "out")
+
+
+def test_every_figure_is_written_and_inside_the_page(study):
+    names = sorted(file.stem for file in (study.path / "report/figures").glob("*.png"))
+    assert [name.partition("~")[0] for name in names] == [
+        *("convergence-hv", "convergence-igd"),
+        *("fronts-five", "fronts-lircmop13", "fronts-mine", "fronts-x_frac"),
+        *("stages-mine", "stages-x_frac"),
+    ]
+    page = (study.path / "report/report.html").read_text(encoding="utf-8")
+    sources = re.findall(r'(?:src|href)="([^"#][^"]*)"', page)
+    assert [source[:26] for source in sources] == ["data:image/png;base64,iVBO"] * len(names)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_with_its_figures(study):
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "report.tex"]
+    done = subprocess.run(command, cwd=study.path / "report", capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-1000:]
+
+
+def test_the_median_run_is_the_middle_one(study):
+    result = study.result("lircmop13", "nsga2-cdp")
+    by_hv = {"0": Score(1, 9, True), "1": Score(1, 1, True), "2": Score(1, 5, True)}
+    assert fronts.median_run(result, by_hv).seed == 2
+    by_igd = {"0": Score(2, 0, True), "1": Score(1, 0, True), "2": Score(3, 0, True)}
+    assert fronts.median_run(result, by_igd).seed == 0
+
+
+def test_bands_follow_the_history(study):
+    result = study.result("mine", "nsga2-cdp")
+    expected = result.history.hypervolume().sort().values.T.numpy()
+    assert convergence.band(result, HV).quartiles == pytest.approx(expected)
+    assert convergence.band(result, IGD) is None
+    result = study.result("lircmop13", "nsga2-cdp")
+    expected = result.history.igd().sort().values.T.numpy()
+    assert convergence.band(result, IGD).quartiles == pytest.approx(expected, rel=0.05)
+
+
+def test_borders_part_the_points_as_the_algorithm_does(study):
+    result = study.result("mine", study.algorithms[0])
+    signs = torch.tensor([1, -1])
+    f = (result.history._population_f[0].double() * signs).T[None]
+    offsets = scaling.offsets(f, f, scaling.best(f), normalize=True)
+    region = allocation.nearest_direction(offsets, allocation.make_regions(10, 2, 20).directions)
+
+    def angles(vectors):
+        return np.arctan2(*(vectors * signs.numpy()).T)
+
+    ideal, directions = stages.borders(result, 0)
+    passed = angles(result.history._population_f[0].numpy() - ideal)[:, None] > angles(directions)
+    assert len(region.unique()) > 3
+    assert passed.sum(axis=1).tolist() == region[0].tolist()
+    assert stages.borders(result, len(result.history) - 1) is None  # Merged by then.
+
+
+def test_moments_show_both_stages():
+    shown = stages.moments([False] * 4 + [True] * 5, [0, 1, 0, 0, 0, 0.1, 0.6, 1, 1])
+    assert shown == [(1, "push"), (3, "push"), (6, "pull"), (8, "end")]
+    assert stages.moments([False], [0]) == [(0, "end")]
+
+
+def sampled_shading(problem, device, points=30_000):
+    """Which random points are feasible, and which lie well inside the grey or the white."""
+    u = torch.from_numpy(np.random.default_rng(0).random((points, problem.variables)))
+    x = problem.lower + u * (problem.upper - problem.lower)
+    evaluation = problem.evaluate(x.float().to(device))
+    f, feasible = evaluation.f.cpu().numpy(), (evaluation.violation == 0).cpu().numpy()
+    view = np.quantile(f, [0, 0.8], axis=0).astype(float)
+    within = ((f > view[0]) & (f < view[1])).all(axis=1)
+    column, row = ((f[within] - view[0]) / (view[1] - view[0]) * regions.PIXELS).astype(int).T
+    mask = regions.ruled_out(problem, view)
+    grey, white = (binary_erosion(each, np.ones((3, 3)))[row, column] for each in (mask, ~mask))
+    return feasible[within], grey, white
+
+
+SHADED = {
+    **{f"lircmop{number}": {"variables": 3} for number in range(5, 13)},
+    **{f"dascmop{number}": {"variables": 5, "difficulty": 8} for number in (1, 2)},
+    **{f"mw{number}": {"variables": 3} for number in range(1, 15)},
+    **{f"cf{number}": {"variables": 3} for number in (1, 2, 3)},
+    **{name: {"objectives": 2, "variables": 2} for name in SUITES["cdtlz"]},
+    **{name: {"objectives": 2, "variables": 3} for name in ("mw4", "mw8", "mw14")},
+    "c3dtlz4": {"objectives": 2, "variables": 5},
+}
+
+
+@pytest.mark.parametrize(("name", "options"), SHADED.items())
+def test_shading_agrees_with_the_problem(name, options, device):
+    feasible, grey, white = sampled_shading(tp.get_problem(name, **options), device)
+    assert (grey | white).sum() > 1000
+    # A sliver of either kind may be thinner than a pixel.
+    assert (feasible & grey).sum() <= 0.01 * grey.sum()
+    assert (~feasible & white).sum() <= 0.01 * white.sum()
+
+
+def test_the_narrow_band_of_lircmop4_is_left_white(device):
+    problem = tp.get_problem("lircmop4", variables=6)
+    feasible, grey, _ = sampled_shading(problem, device, points=1_000_000)
+    assert feasible.sum() > 5
+    assert not grey[feasible].any()
+    assert grey.mean() > 0.95
+
+
+def test_unknown_regions_are_not_shaded():
+    view = np.array([[0.0, 0.0], [1.0, 1.0]])
+    assert regions.ruled_out(None, view) is None
+    assert regions.ruled_out(tp.get_problem("cf4"), view) is None
+
+
+def test_limits_hold_the_front_and_leave_stragglers_out():
+    front = np.array([[0.0, 1.0], [1.0, 0.0]])
+    cloud = np.vstack([np.linspace([0, 2], [2, 0], 50), [[0, 1e6]]])
+    low, high = drawing.limits([cloud], front, 2)
+    assert (low < 0).all()
+    assert ((high > 2) & (high < 4)).all()
