@@ -14,6 +14,10 @@ from torchpps.algorithms.moead import (
     MOEADIEpsilon,
 )
 from torchpps.algorithms.nsga2 import NSGA2CDP
+from torchpps.algorithms.plus import PPSPlus
+from torchpps.differentiable.gradients import Jacobian
+from torchpps.differentiable.losses import hypervolume_loss, igd_plus_loss
+from torchpps.differentiable.polishing import polish
 from torchpps.evaluation import Evaluation
 from torchpps.history import History
 from torchpps.metrics.indicators import hypervolume, igd, igd_plus
@@ -36,9 +40,11 @@ __all__ = [
     "Algorithm",
     "Evaluation",
     "History",
+    "Jacobian",
     "MOEADEpsilon",
     "MOEADIEpsilon",
     "Optimizer",
+    "PPSPlus",
     "Problem",
     "Result",
     "Run",
@@ -46,8 +52,11 @@ __all__ = [
     "__version__",
     "get_problem",
     "hypervolume",
+    "hypervolume_loss",
     "igd",
     "igd_plus",
+    "igd_plus_loss",
     "load",
     "minimize",
+    "polish",
 ]

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpps.adapters import NumpyFunction, PointwiseFunction, PymooFunction, pymoo_variables
 from torchpps.bounds import checked_bounds, checked_indices, checked_names
 from torchpps.checks import real_number, suggests_options
+from torchpps.differentiable.gradients import Jacobian, differentiate, no_gradient
+from torchpps.differentiable.modules import ModuleFunction
 from torchpps.evaluation import Evaluation, Values, matched
 
 
@@ -101,6 +103,27 @@ class Problem:
         found = {"name": type(problem).__name__, "integers": integers, "variable_names": names}
         return cls.from_numpy(PymooFunction(problem), lower, upper, **(found | options))
 
+    @classmethod
+    def from_module(
+        cls,
+        module: nn.Module,
+        function: Callable[[Any], Evaluation | Values],
+        *,
+        bound: float = 1.0,
+        **options: Any,
+    ) -> "Problem":
+        """A problem whose variables are the module's trainable parameters, each within ±`bound`.
+
+        `function(model)` scores one candidate: `model` is a copy of the module, in evaluation mode,
+        that holds the candidate's parameters. `torch.func.vmap` runs it on the whole population.
+        """
+        if real_number("bound", bound) <= 0:
+            raise ValueError(f"bound must be above 0, got {bound}")
+        batched = ModuleFunction(module, _check_callable(function))
+        names = batched.variable_names
+        found: dict[str, Any] = {"variable_names": names}
+        return cls(batched, [-bound] * len(names), [bound] * len(names), **(found | options))
+
     @property
     def variables(self) -> int:
         """The number of variables."""
@@ -112,9 +135,7 @@ class Problem:
             raise ValueError(
                 f"{self.name} has no function; give it one, or use Optimizer's ask and tell"
             )
-        points = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
-        if not points.is_floating_point():
-            points = points.to(torch.get_default_dtype())
+        points = _as_points(x)
         if points.shape[-1:] != (self.variables,):
             raise ValueError(f"x has shape {tuple(points.shape)}, expected (..., {self.variables})")
         flat = points.reshape(-1, self.variables)
@@ -122,6 +143,26 @@ class Problem:
         evaluation = matched(self._function(flat.clone()), flat, points.shape[:-1])
         check_objective_count(self, evaluation.f.shape[-1])
         return evaluation
+
+    def jacobian(self, x: Tensor | np.ndarray | Sequence[Any]) -> Jacobian:
+        """The gradients of `f`, `le`, `ge` and `eq` at `x`, each `(..., rows, variables)` or None.
+
+        It takes one backward pass a row, over all points at once.
+        """
+        require_torch_function(self, "jacobian")
+        return differentiate(self.evaluate, _as_points(x), "jacobian")[1]
+
+    def load_into(self, module: nn.Module, x: Tensor | np.ndarray | Sequence[float]) -> None:
+        """Set the module's parameters to one point of a problem made by `from_module`."""
+        if not isinstance(self._function, ModuleFunction):
+            raise ValueError(f"{self.name} has no module; load_into is for Problem.from_module")
+        point = _as_points(x)
+        if point.shape != (self.variables,):
+            raise ValueError(
+                f"x has shape {tuple(point.shape)}, expected ({self.variables},): "
+                "choose one point, such as result.compromise().x"
+            )
+        self._function.load(module, point)
 
     def pareto_front(self) -> Tensor:
         """The true front, `(points, objectives)`, in float64 on the CPU."""
@@ -151,6 +192,12 @@ def runs_outside_torch(problem: Problem) -> bool:
     return function is None or isinstance(function, NumpyFunction | PointwiseFunction)
 
 
+def require_torch_function(problem: Problem, user: str) -> None:
+    """Refuse, for `user`, a function that is known to have no gradient without calling it."""
+    if runs_outside_torch(problem):
+        raise no_gradient(user, "its function runs outside torch")
+
+
 def describe(problem: Problem) -> dict[str, Any]:
     """What stored files record of a problem, as JSON values."""
     return {
@@ -174,6 +221,11 @@ def check_objective_count(problem: Problem, objectives: int) -> None:
         given = getattr(problem, option)
         if given is not None and len(given) != objectives:
             raise ValueError(f"{option} has {len(given)} values, but f has {objectives} objectives")
+
+
+def _as_points(x: Tensor | np.ndarray | Sequence[Any]) -> Tensor:
+    points = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
+    return points if points.is_floating_point() else points.to(torch.get_default_dtype())
 
 
 def _check_callable(function: Any) -> Any:

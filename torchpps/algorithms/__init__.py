@@ -13,12 +13,14 @@ from torchpps.algorithms.moead import (
     MOEADIEpsilon,
 )
 from torchpps.algorithms.nsga2 import NSGA2CDP
+from torchpps.algorithms.plus import PPSPlus
 from torchpps.checks import canonical, unknown_name
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     algorithm.name: algorithm
     for algorithm in (
         PPSM2M,
+        PPSPlus,
         PPSMOEAD,
         M2M,
         NSGA2CDP,

@@ -21,6 +21,7 @@ class Context(NamedTuple):
     layout: Any  # The algorithm's own constants.
     key: Tensor  # This generation's place in each run's random stream, (runs, 1).
     progress: Tensor  # The share of the generations that have passed, below 1.
+    generations: int
     phase: Hashable
 
 

@@ -105,7 +105,7 @@ class PPSM2M(PushPull, M2M):
         return phase == "merged" or super()._reads_device(phase)
 
     def _init(self, first: Points, context: Context) -> tuple[Points, Memory]:
-        stage = self._first_stage(first)
+        stage = self._first_stage(first, context)
         violation = epsilon.forgiven(first.penalty, stage.epsilon)
         return self._first_allocation(first, violation, context), Memory(
             scaling.best(first.f), stage
@@ -127,11 +127,13 @@ class PPSM2M(PushPull, M2M):
         )
         both = join(parents, children)
         violation = epsilon.forgiven(both.penalty, stage.epsilon)
-        offsets = self._offsets(both, parents, ideal)
         if context.phase == "split":
+            offsets = self._offsets(both, parents, ideal)
             chosen = allocation.select_by_region(both.f, offsets, violation, context.layout, note)
         elif self.box_size:
-            boxed = (offsets if self.normalize else both.f) / self.box_size
+            # The ideal point can lie far inside the infeasible region, which would widen the boxes.
+            own = self._offsets(both, parents, scaling.best(parents.f))
+            boxed = (own if self.normalize else both.f) / self.box_size
             chosen = select_by_boxes(boxed, violation, self.population)
         else:
             chosen = rank(both.f, order_keys(violation), self.population)[:, : self.population]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Algorithm, parameter
+from torchpps.algorithms.base import Algorithm, Context, parameter
 from torchpps.ops import epsilon, scaling
 from torchpps.ops.epsilon import Stage
 from torchpps.ops.points import Points
@@ -18,7 +18,8 @@ class PushPull(Algorithm):
     Attributes:
         push: Whether there is a push stage at all.
         switch_threshold: A run pulls once r_k is at most this.
-        switch_window: The generations over which r_k is measured; the paper's l.
+        switch_window: The generations over which r_k is measured; the paper's l. None takes a
+            twentieth of the run, from 5 to 100.
         epsilon_end: The share of the run after which epsilon is 0; the paper's Tc / Tmax.
         tau: The rate at which epsilon shrinks while feasible points are scarce.
         alpha: The feasible share below which they count as scarce.
@@ -27,16 +28,15 @@ class PushPull(Algorithm):
 
     push: bool = True
     switch_threshold: float = parameter(1e-3)
-    switch_window: int = parameter(20, least=1)
+    switch_window: int | None = parameter(None, least=1)
     epsilon_end: float = parameter(0.8, most=1, above=True)
     tau: float = parameter(0.1, most=1)
     alpha: float = parameter(0.95, most=1)
     cp: float = parameter(2.0, above=True)
 
-    def _first_stage(self, first: Points) -> Stage:
-        return epsilon.start_pushing(
-            scaling.best(first.f), scaling.worst(first.f), self.switch_window
-        )
+    def _first_stage(self, first: Points, context: Context) -> Stage:
+        window = self.switch_window or min(max(context.generations // 20, 5), 100)
+        return epsilon.start_pushing(scaling.best(first.f), scaling.worst(first.f), window)
 
     def _next_stage(
         self, stage: Stage, largest: Tensor, feasible_share: Tensor, progress: Tensor

@@ -145,6 +145,7 @@ class Search:
             self._layout,
             random.generation_key(self._keys, generation),
             self._bounds[0].new_full((), generation / generations),
+            generations,
             self.algorithm._phase(generation, generations),
         )
 
