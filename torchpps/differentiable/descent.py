@@ -1,0 +1,192 @@
+"""One step of common descent for a batch of points, each on its own.
+
+Variables are measured as shares of their ranges. Each objective and constraint is divided by the
+length of its gradient, which makes it a distance, so that nothing depends on a unit.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.differentiable.gradients import Jacobian
+from torchpps.engine.reporting import flip_maximized
+from torchpps.evaluation import Evaluation
+from torchpps.ops.tree import map_tensors
+from torchpps.ops.variation import clip
+
+TRIALS = 4  # Forward passes that share one Jacobian.
+_FIRST_REACH = 0.01
+_LEAST_REACH = {torch.float32: 1e-7, torch.float64: 1e-12}
+# A move aims this share of its reach inside the constraints, as room for their curvature.
+_MARGIN = 0.1
+_ACTIVE_SET_PASSES = 6
+
+
+class Walkers(NamedTuple):
+    """Points under descent, with `f` in the user's signs."""
+
+    x: Tensor
+    f: Tensor
+    violation: Tensor
+    reach: Tensor  # How far the next move tries to get; 0 once a point has stopped.
+    invalid_evaluations: Tensor  # Among the last step's trials.
+
+
+class Box(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+    span: Tensor  # 0 for a variable that is held fixed.
+
+
+class Linearization(NamedTuple):
+    """Rows that are better lower: the objectives, then constraints that are met at 0 or below."""
+
+    values: Tensor  # (points, rows)
+    normals: Tensor  # Unit gradients, (points, rows, variables).
+    lengths: Tensor  # The gradients' lengths; not finite where a gradient is not.
+    room: Tensor  # How far below 0 a row can be, (rows,): an equality leaves only its tolerance.
+
+
+def new_walkers(x: Tensor, f: Tensor, violation: Tensor) -> Walkers:
+    reach = torch.full_like(violation, _FIRST_REACH)
+    return Walkers(x, f, violation, reach, torch.zeros_like(reach, dtype=torch.int64))
+
+
+def joined(parts: list[Walkers]) -> Walkers:
+    return map_tensors(lambda *pieces: torch.cat(pieces), *parts)
+
+
+def is_valid(f: Tensor, violation: Tensor) -> Tensor:
+    return f.isfinite().all(-1) & violation.isfinite()
+
+
+def linearize(
+    evaluation: Evaluation, jacobian: Jacobian, box: Box, maximize: tuple[int, ...]
+) -> Linearization:
+    values = _values(evaluation, maximize)
+    columns = Evaluation(
+        **{name: rows.mT for name, rows in jacobian._asdict().items() if rows is not None},
+        tolerance=0,
+    )
+    slopes = torch.where(box.span > 0, _values(columns, maximize).mT * box.span, 0)
+    # Scaled first, because the squares of very large or small slopes leave float32's range.
+    largest = slopes.abs().amax(-1, keepdim=True)
+    scaled = (slopes / largest).nan_to_num(0, 0, 0)
+    norms = torch.linalg.vector_norm(scaled, dim=-1, keepdim=True).clamp(min=1)
+    room = torch.full_like(values[0], torch.inf)
+    if evaluation.eq is not None:
+        room[len(room) - 2 * evaluation.eq.shape[-1] :] = evaluation.tolerance
+    return Linearization(values, scaled / norms, (largest * norms)[..., 0], room)
+
+
+def descend(
+    start: Walkers,
+    local: Linearization,
+    evaluate: Callable[[Tensor], Evaluation],
+    box: Box,
+    maximize: tuple[int, ...],
+) -> Walkers:
+    """The best of `TRIALS` moves from each point, or the point itself.
+
+    A feasible point moves only to a feasible one that dominates it. An infeasible point moves to
+    one that is nearer to the constraints.
+    """
+    count, eps = start.f.shape[1], torch.finfo(start.x.dtype).eps
+    has_gradient = local.lengths.isfinite().all(-1)
+    lengths = torch.where(has_gradient[:, None] & (local.lengths > 0), local.lengths, 1)
+    span = torch.where(box.span > 0, box.span, 1)
+    least, most = (box.lower - start.x) / span, (box.upper - start.x) / span
+    is_feasible = start.violation == 0
+    # Measured from the stored objectives, since those are what must not get worse.
+    origin = torch.nn.functional.pad(
+        flip_maximized(start.f, maximize), (0, lengths.shape[1] - count)
+    )
+    here = (local.values - origin) / lengths
+    here[:, :count] = 0
+
+    def gain(there: Tensor) -> Tensor:
+        nearer = (here.relu() - there.relu())[:, count:].sum(-1)
+        return torch.where(is_feasible, -there[:, :count].mean(-1), nearer)
+
+    best, best_gain = start, torch.zeros_like(start.reach)
+    invalid = torch.zeros_like(start.invalid_evaluations)
+    farthest = here.amax(-1).clamp(min=100 * eps)
+    reach = torch.where(is_feasible, start.reach, start.reach.minimum(farthest))
+    # `bend` is how far the constraints are expected to stray from their tangents.
+    bend, is_retry = torch.zeros_like(here), torch.zeros_like(is_feasible)
+    for _ in range(TRIALS):
+        wanted = here.minimum(reach[:, None]) + bend
+        wanted += (_MARGIN * reach[:, None]).minimum(local.room / lengths)
+        wanted[:, :count] = torch.where(is_feasible, reach, -torch.inf)[:, None]
+        move = shortest_move(local.normals, wanted, least, most) * has_gradient[:, None]
+        x = torch.where(move == 0, start.x, clip(start.x + move * box.span, box.lower, box.upper))
+
+        trial = evaluate(x)
+        values, violation = _values(trial, maximize), trial.violation
+        there = (values - origin) / lengths
+        expected = here + (local.normals * ((x - start.x) / span)[:, None]).sum(-1)
+        has_values = is_valid(trial.f, violation)
+        is_no_worse = has_values & (values <= origin)[:, :count].all(-1)
+        is_allowed = torch.where(is_feasible, is_no_worse & (violation == 0), has_values)
+        gained = torch.where(is_allowed & has_gradient, gain(there), 0)
+        gained = gained.masked_fill(has_values & ~is_feasible & (violation == 0), torch.inf)
+        invalid = invalid + ~has_values
+        best = _choose(
+            gained > best_gain, start._replace(x=x, f=trial.f, violation=violation), best
+        )
+        best_gain = best_gain.maximum(gained)
+
+        # A move that failed only by a constraint's curvature is tried once more, allowing for it.
+        is_retry = is_feasible & is_no_worse & (violation > 0) & ~is_retry
+        growth = torch.where(gained > 0.6 * gain(expected), 2.0, 0.6).to(reach.dtype)
+        growth = growth.masked_fill(~(gained > 0), 0.25).masked_fill(is_retry, 1)
+        growth = growth.minimum(1 / reach)
+        bend = (there - expected).nan_to_num(0, 0, 0) * growth[:, None].square()
+        reach = reach * growth
+
+    reach = reach.masked_fill(~is_feasible & (best.violation == 0), _FIRST_REACH)
+    reach = torch.where(has_gradient & (reach > _LEAST_REACH[start.x.dtype]), reach, 0)
+    return best._replace(reach=reach, invalid_evaluations=invalid)
+
+
+def shortest_move(normals: Tensor, wanted: Tensor, least: Tensor, most: Tensor) -> Tensor:
+    """The shortest move from `least` to `most` that lowers each row by at least `wanted`.
+
+    An active-set method with a fixed number of passes. Rows that conflict are met in the least
+    squares sense. The answer may be inexact, which costs a trial and nothing more.
+    """
+    damping = torch.finfo(normals.dtype).eps ** (2 / 3)
+    is_active, move = wanted > 0, torch.zeros_like(least)
+    is_free = torch.ones_like(least, dtype=torch.bool)
+    for _ in range(_ACTIVE_SET_PASSES):
+        rows = normals * is_active[..., None] * is_free[:, None]
+        gram = rows @ rows.mT + torch.diag_embed(torch.full_like(wanted, damping))
+        left = wanted + (normals @ (move * ~is_free)[..., None])[..., 0]
+        weights = torch.linalg.solve_ex(gram, torch.where(is_active, left, 0)).result
+        unbounded = -(weights[:, None] @ normals)[:, 0].nan_to_num(0, 0, 0)
+        move = clip(unbounded, least, most)
+        is_free = move == unbounded
+        is_active = torch.where(
+            is_active, weights > 0, wanted + (normals @ move[..., None])[..., 0] > 0
+        )
+    return move
+
+
+def _values(evaluation: Evaluation, maximize: tuple[int, ...]) -> Tensor:
+    rows = [flip_maximized(evaluation.f, maximize)]
+    if evaluation.le is not None:
+        rows.append(evaluation.le)
+    if evaluation.ge is not None:
+        rows.append(-evaluation.ge)
+    if evaluation.eq is not None:
+        rows += [side - evaluation.tolerance for side in (evaluation.eq, -evaluation.eq)]
+    return torch.cat(rows, dim=-1)
+
+
+def _choose(condition: Tensor, chosen: Walkers, others: Walkers) -> Walkers:
+    def where(a: Tensor, b: Tensor) -> Tensor:
+        return torch.where(condition[:, None] if a.ndim > 1 else condition, a, b)
+
+    return map_tensors(where, chosen, others)

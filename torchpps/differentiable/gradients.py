@@ -1,0 +1,70 @@
+"""A problem's gradients, and the refusal of a function that has none."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.evaluation import Evaluation, matched
+
+
+class Jacobian(NamedTuple):
+    """Each part's gradients, `(..., rows, variables)`; None for constraints of a kind not there."""
+
+    f: Tensor
+    le: Tensor | None
+    ge: Tensor | None
+    eq: Tensor | None
+
+
+def no_gradient(user: str, cause: str) -> ValueError:
+    """The error for `user`, an algorithm or a function, on a problem that has no gradient."""
+    return ValueError(
+        f"{user} needs the problem's gradient, but {cause}; write the function in torch, "
+        'or use a gradient-free algorithm such as "pps-plus"'
+    )
+
+
+def evaluate_with_graph(
+    evaluate: Callable[[Tensor], Evaluation], x: Tensor, user: str
+) -> Evaluation:
+    """`evaluate(x)` for an `x` that requires gradients, even where the caller switched them off."""
+    try:
+        with torch.enable_grad():
+            return evaluate(x)
+    except RuntimeError as error:
+        if "numpy() on Tensor that requires grad" in str(error):
+            raise no_gradient(user, "its function calls numpy") from error
+        raise
+
+
+def differentiate(
+    evaluate: Callable[[Tensor], Evaluation], x: Tensor, user: str
+) -> tuple[Evaluation, Jacobian]:
+    """The values and gradients at `x`, from one forward pass and one backward pass a row."""
+    with torch.inference_mode(False), torch.enable_grad():
+        x = x.detach().clone().requires_grad_()
+        evaluation = evaluate_with_graph(evaluate, x, user)
+        parts = {name: getattr(evaluation, name) for name in Jacobian._fields}
+        parts = {name: values for name, values in parts.items() if values is not None}
+        rows = {name: _gradients(name, values, x, user) for name, values in parts.items()}
+    detached = {name: values.detach() for name, values in parts.items()}
+    return (
+        matched(Evaluation(**detached, tolerance=evaluation.tolerance), x),
+        Jacobian(rows["f"], rows.get("le"), rows.get("ge"), rows.get("eq")),
+    )
+
+
+def _gradients(name: str, values: Tensor, x: Tensor, user: str) -> Tensor:
+    rows = x.new_empty((*values.shape, x.shape[-1]))
+    for index, column in enumerate(values.unbind(-1)):
+        gradient = None
+        if column.requires_grad:
+            # Points do not affect one another, so the sum's gradient holds each point's own.
+            (gradient,) = torch.autograd.grad(column.sum(), x, retain_graph=True, allow_unused=True)
+        if gradient is None:
+            part = "objectives" if name == "f" else f"{name} constraints"
+            raise no_gradient(user, f"its {part} are detached from x")
+        rows[..., index, :] = gradient
+    return rows

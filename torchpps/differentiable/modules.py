@@ -1,0 +1,115 @@
+"""A module's trainable parameters as the variables of a problem."""
+
+import copy
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpps.evaluation import CONSTRAINT_KINDS, Evaluation
+
+
+class ModuleFunction:
+    """Applies a function of one model to a batch of parameter vectors."""
+
+    def __init__(self, module: nn.Module, function: Callable[[Any], Any]) -> None:
+        self._shapes = {name: p.shape for name, p in _parameters(module).items() if p.requires_grad}
+        if not sum(shape.numel() for shape in self._shapes.values()):
+            raise ValueError("module has no trainable parameters; set requires_grad on some")
+        # In evaluation mode a candidate's values are repeatable, and no buffer is updated.
+        self._trial = _Trial(copy.deepcopy(module).eval(), function)
+
+    @property
+    def variable_names(self) -> list[str]:
+        """Such as `hidden.weight[0][2]`, in the order of `module.parameters()`."""
+        return [
+            name + "".join(f"[{i}]" for i in index)
+            for name, shape in self._shapes.items()
+            for index in itertools.product(*map(range, shape))
+        ]
+
+    def __call__(self, x: Tensor) -> Evaluation:
+        model = self._trial.model
+        fixed = {
+            name: _like(values.detach(), x).clone()
+            for name, values in (*model.named_parameters(), *model.named_buffers())
+            if name not in self._shapes
+        }
+        tolerances = []
+
+        def evaluate(point: Tensor) -> dict[str, Tensor]:
+            state = {f"model.{name}": v for name, v in (fixed | self._split(point)).items()}
+            returned = torch.func.functional_call(self._trial, state, ())
+            one = returned if isinstance(returned, Evaluation) else Evaluation(returned)
+            tolerances.append(one.tolerance)
+            # vmap passes out tensors only.
+            parts = {name: getattr(one, name) for name in ("f", *CONSTRAINT_KINDS)}
+            return {name: _one_row(name, v) for name, v in parts.items() if v is not None}
+
+        def move_inputs(_: nn.Module, inputs: tuple[Any, ...], named: dict[str, Any]) -> Any:
+            return tuple(_like(v, x) for v in inputs), {k: _like(v, x) for k, v in named.items()}
+
+        hooks = [
+            part.register_forward_pre_hook(move_inputs, with_kwargs=True)
+            for part in model.modules()
+        ]
+        try:
+            return Evaluation(**torch.func.vmap(evaluate)(x), tolerance=tolerances[0])
+        finally:
+            for hook in hooks:
+                hook.remove()
+
+    def load(self, module: nn.Module, point: Tensor) -> None:
+        """Copy one point into the trainable parameters of `module`."""
+        parameters = _parameters(module)
+        for name, shape in self._shapes.items():
+            if name not in parameters or parameters[name].shape != shape:
+                raise ValueError(
+                    f"module has no parameter {name} of shape {tuple(shape)}; pass the module "
+                    "that the problem was made from, or one built like it"
+                )
+        with torch.no_grad():
+            for name, values in self._split(point).items():
+                parameters[name].copy_(_like(values, parameters[name]))
+
+    def _split(self, point: Tensor) -> dict[str, Tensor]:
+        pieces = point.split([shape.numel() for shape in self._shapes.values()])
+        return {
+            name: piece.reshape(shape)
+            for (name, shape), piece in zip(self._shapes.items(), pieces, strict=True)
+        }
+
+
+class _Trial(nn.Module):
+    """Keeps a candidate's parameters in the model for the whole of the user's function."""
+
+    def __init__(self, model: nn.Module, function: Callable[[Any], Any]) -> None:
+        super().__init__()
+        self.model, self.function = model, function
+
+    def forward(self) -> Any:
+        return self.function(self.model)
+
+
+def _parameters(module: nn.Module) -> dict[str, nn.Parameter]:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"module must be a torch.nn.Module, got {type(module).__name__}")
+    return dict(module.named_parameters())
+
+
+def _like(value: Any, x: Tensor) -> Any:
+    """A tensor on the device of `x` and, if it holds real numbers, in its dtype."""
+    if not isinstance(value, Tensor):
+        return value
+    return (value.to(x.dtype) if value.is_floating_point() else value).to(x.device)
+
+
+def _one_row(name: str, values: Tensor) -> Tensor:
+    if values.ndim > 1:
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, but the function scores one model; "
+            "reduce each objective and constraint to one number, as with .mean()"
+        )
+    return values
