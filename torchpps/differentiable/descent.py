@@ -115,7 +115,7 @@ def descend(
     farthest = here.amax(-1).clamp(min=100 * eps)
     reach = torch.where(is_feasible, start.reach, start.reach.minimum(farthest))
     # `bend` is how far the constraints are expected to stray from their tangents.
-    bend, is_retry = torch.zeros_like(here), torch.zeros_like(is_feasible)
+    bend, last_miss = torch.zeros_like(here), torch.full_like(reach, torch.inf)
     for _ in range(TRIALS):
         wanted = here.minimum(reach[:, None]) + bend
         wanted += (_MARGIN * reach[:, None]).minimum(local.room / lengths)
@@ -138,14 +138,17 @@ def descend(
         )
         best_gain = best_gain.maximum(gained)
 
-        # A move that failed only by a constraint's curvature is tried once more, allowing for it.
-        is_retry = is_feasible & is_no_worse & (violation > 0) & ~is_retry
+        # A move that failed only by a constraint's curvature is corrected, while that converges.
+        miss = there[:, count:].relu().sum(-1)
+        is_retry = is_feasible & is_no_worse & (violation > 0) & (miss < last_miss / 3)
+        last_miss = miss.masked_fill(~is_retry, torch.inf)
         growth = torch.where(gained > 0.6 * gain(expected), 2.0, 0.6).to(reach.dtype)
         growth = growth.masked_fill(~(gained > 0), 0.25).masked_fill(is_retry, 1)
         growth = growth.minimum(1 / reach)
         bend = (there - expected).nan_to_num(0, 0, 0) * growth[:, None].square()
         reach = reach * growth
 
+    reach = torch.where(best_gain > 0, reach, reach.minimum(start.reach / 2))
     reach = reach.masked_fill(~is_feasible & (best.violation == 0), _FIRST_REACH)
     reach = torch.where(has_gradient & (reach > _LEAST_REACH[start.x.dtype]), reach, 0)
     return best._replace(reach=reach, invalid_evaluations=invalid)

@@ -1,8 +1,9 @@
 """A module's trainable parameters as the variables of a problem."""
 
+import contextlib
 import copy
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -48,18 +49,8 @@ class ModuleFunction:
             parts = {name: getattr(one, name) for name in ("f", *CONSTRAINT_KINDS)}
             return {name: _one_row(name, v) for name, v in parts.items() if v is not None}
 
-        def move_inputs(_: nn.Module, inputs: tuple[Any, ...], named: dict[str, Any]) -> Any:
-            return tuple(_like(v, x) for v in inputs), {k: _like(v, x) for k, v in named.items()}
-
-        hooks = [
-            part.register_forward_pre_hook(move_inputs, with_kwargs=True)
-            for part in model.modules()
-        ]
-        try:
+        with _inputs_like(model, x), _plain_attention():
             return Evaluation(**torch.func.vmap(evaluate)(x), tolerance=tolerances[0])
-        finally:
-            for hook in hooks:
-                hook.remove()
 
     def load(self, module: nn.Module, point: Tensor) -> None:
         """Copy one point into the trainable parameters of `module`."""
@@ -91,6 +82,30 @@ class _Trial(nn.Module):
 
     def forward(self) -> Any:
         return self.function(self.model)
+
+
+@contextlib.contextmanager
+def _inputs_like(model: nn.Module, x: Tensor) -> Iterator[None]:
+    """Lets the user's data stay as it is, whatever the dtype and device of the run."""
+
+    def move(_: nn.Module, inputs: tuple[Any, ...], named: dict[str, Any]) -> Any:
+        return tuple(_like(v, x) for v in inputs), {k: _like(v, x) for k, v in named.items()}
+
+    with contextlib.ExitStack() as hooks:
+        for part in model.modules():
+            hooks.enter_context(part.register_forward_pre_hook(move, with_kwargs=True))
+        yield
+
+
+@contextlib.contextmanager
+def _plain_attention() -> Iterator[None]:
+    """In evaluation mode torch fuses attention into an op that has no gradient."""
+    was_enabled = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(was_enabled)
 
 
 def _parameters(module: nn.Module) -> dict[str, nn.Parameter]:
