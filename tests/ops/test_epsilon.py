@@ -3,6 +3,7 @@ import math
 import pytest
 import torch
 
+import torchpps as tp
 from torchpps.ops import epsilon, scaling
 
 
@@ -33,13 +34,11 @@ def test_each_run_has_its_own_switch_and_schedule(device):
     stage = epsilon.start_pushing(corner, corner, 1)
     expected, first = [None] * 3, [None] * 3
     for k in range(1, 20):
-        stage = epsilon.switch_or_tighten(
-            stage,
-            column(device, *[k == at for at in switch_at]),
+        stage = tp.PPSM2M()._next_stage(
+            stage._replace(change_rate=column(device, *[float(k != at) for at in switch_at])),
             column(device, *[10.0 + k] * 3),
-            column(device, *[k <= until for until in scarce_until]),
-            0.1,
-            epsilon.decay(torch.tensor(k / 20, device=device), 0.8, 2),
+            column(device, *[0.94 if k <= until else 0.96 for until in scarce_until]),
+            torch.tensor(k / 20, device=device),
         )
         for run in range(3):
             if k >= 16:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms.base import Algorithm, Context, State, parameter
-from torchpps.algorithms.push_pull import PushPull, stage_diagnostics
+from torchpps.algorithms.push_pull import ImprovedEpsilon, stage_diagnostics
 from torchpps.ops import allocation, epsilon, random, scaling, variation
 from torchpps.ops.boxes import select_by_boxes
 from torchpps.ops.points import Points, join, take, take_rows
@@ -54,15 +54,14 @@ class M2M(Algorithm):
         _, points, variables = x.shape
         sites = variation.mutation_draws(points, variables)
         steps = points + sites
-        u_local, u_mate, u_refill, u_row, u_column, u_site, u_sign, u_size = random.uniforms(
-            context.key, [points] * 4 + [variables, sites, steps, steps], x.dtype
+        u_local, u_mate, u_refill, u_bounce, u_site, u_sign, u_size = random.uniforms(
+            context.key, [points] * 4 + [sites, steps, steps], x.dtype
         )
         mates = allocation.choose_mates(context.layout, self.local_mating, u_local, u_mate)
         step = variation.annealed_step(u_sign, u_size, context.progress)
         child = take_rows(x, mates).sub_(x).mul_(-step[:, :points, None]).add_(x)
         child = variation.mutate_(child, u_site, 0.25 * step[:, points:], context.span)
-        # Summed modulo 1, a draw a point and a draw a variable give each pair its own uniform.
-        share = (u_row[:, :, None] + u_column[:, None]).frac_().mul_(0.5)
+        share = 0.5 * u_bounce[:, :, None]
         return variation.bounce_back_(child, x, context.lower, context.upper, share), u_refill
 
     def _tell(
@@ -85,7 +84,7 @@ class M2M(Algorithm):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PPSM2M(PushPull, M2M):
+class PPSM2M(ImprovedEpsilon, M2M):
     """Push and pull search in an M2M decomposition: the paper's algorithm.
 
     Attributes:

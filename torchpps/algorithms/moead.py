@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms.base import Algorithm, Context, State, parameter
-from torchpps.algorithms.push_pull import PushPull, stage_diagnostics
+from torchpps.algorithms.push_pull import ImprovedEpsilon, stage_diagnostics
 from torchpps.ops import decomposition, epsilon, random, scaling, variation
 from torchpps.ops.points import Points, join, take, take_rows
 
@@ -211,7 +211,7 @@ class PushPullRule(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PPSMOEAD(MOEAD, PushPull):
+class PPSMOEAD(MOEAD, ImprovedEpsilon):
     """Push and pull search in MOEA/D (Fan et al., 2019).
 
     Here epsilon starts from the largest violation ever seen, and `alpha` bounds

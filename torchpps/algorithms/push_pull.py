@@ -21,30 +21,42 @@ class PushPull(Algorithm):
         switch_window: The generations over which r_k is measured; the paper's l. None takes a
             twentieth of the run, from 5 to 100.
         epsilon_end: The share of the run after which epsilon is 0; the paper's Tc / Tmax.
-        tau: The rate at which epsilon shrinks while feasible points are scarce.
-        alpha: The feasible share below which they count as scarce.
-        cp: The exponent of epsilon's decay otherwise.
+        cp: The exponent of epsilon's decay towards that end.
     """
 
     push: bool = True
     switch_threshold: float = parameter(1e-3)
     switch_window: int | None = parameter(None, least=1)
     epsilon_end: float = parameter(0.8, most=1, above=True)
-    tau: float = parameter(0.1, most=1)
-    alpha: float = parameter(0.95, most=1)
     cp: float = parameter(2.0, above=True)
 
     def _first_stage(self, first: Points, context: Context) -> Stage:
         window = self.switch_window or min(max(context.generations // 20, 5), 100)
         return epsilon.start_pushing(scaling.best(first.f), scaling.worst(first.f), window)
 
+    def _has_settled(self, stage: Stage) -> Tensor:
+        return stage.change_rate <= (self.switch_threshold if self.push else torch.inf)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImprovedEpsilon(PushPull):
+    """Pulls with an epsilon that shrinks fast while feasible points are scarce, and else relaxes.
+
+    Attributes:
+        tau: The rate at which it shrinks.
+        alpha: The feasible share below which they count as scarce.
+    """
+
+    tau: float = parameter(0.1, most=1)
+    alpha: float = parameter(0.95, most=1)
+
     def _next_stage(
-        self, stage: Stage, largest: Tensor, feasible_share: Tensor, progress: Tensor
+        self, stage: Stage, largest: Tensor, feasible: Tensor, progress: Tensor
     ) -> Stage:
-        settled = stage.change_rate <= (self.switch_threshold if self.push else torch.inf)
         ceiling = epsilon.decay(progress, self.epsilon_end, self.cp)
-        scarce = feasible_share < self.alpha
-        return epsilon.switch_or_tighten(stage, settled, largest, scarce, self.tau, ceiling)
+        shrunk, relaxed = (1 - self.tau) * stage.epsilon, stage.first_epsilon * ceiling
+        following = torch.where(feasible < self.alpha, shrunk, relaxed)
+        return epsilon.pull(stage, self._has_settled(stage), largest, following, ceiling == 0)
 
 
 def stage_diagnostics(stage: Stage) -> dict[str, Tensor]:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import leaky_relu, pad
 
-from torchpps.ops import scaling
+from torchpps.ops import random, scaling
 from torchpps.ops.points import Points, join, marked_first, sum_rows, take_columns, take_rows
 from torchpps.ops.ranking import first_front, order_keys
+from torchpps.ops.variation import power
 
 # A point is dropped if it trails another by a thousand times what it gains on it. Without this,
 # far points that hug an axis are never dominated.
@@ -27,6 +28,19 @@ def empty_archive(like: Points) -> Points:
 
 def member_count(archive: Points) -> Tensor:
     return (archive.violation == 0).sum(1, keepdim=True)
+
+
+def choose_parents(
+    archive: Points, u_member: Tensor, u_reach: Tensor, u_first: Tensor, u_second: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A member, and two others from a stretch around it whose length is log-uniform."""
+    members = member_count(archive)
+    member = random.below(u_member, members)
+    reach = (4 * power(members.to(u_reach.dtype).clamp(min=4) / 4, u_reach)).long()
+    low = (member - reach).clamp(min=0)
+    size = torch.minimum(member + reach + 1, members) - low
+    first, second = random.distinct_pair(u_first, u_second, size.clamp(min=2))
+    return member, low + first, low + second
 
 
 def update_archive(archive: Points, newcomers: Points) -> Points:

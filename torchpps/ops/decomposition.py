@@ -41,9 +41,9 @@ def choose_pair(
 ) -> tuple[Tensor, Tensor]:
     """Two different members of each child's pool."""
     size = pools.shape[1]
-    first, second = random.below(u_first, size), random.below(u_second, size - 1)
+    first, second = random.distinct_pair(u_first, u_second, size)
     members, start = pools.view(1, -1).expand(len(pool), -1), pool * size
-    return members.gather(1, start + first), members.gather(1, start + second + (second >= first))
+    return members.gather(1, start + first), members.gather(1, start + second)
 
 
 def tchebycheff(offsets: Tensor, inverse_weights: Tensor) -> Tensor:

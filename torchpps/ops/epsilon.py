@@ -34,23 +34,16 @@ def track_change(stage: Stage, ideal: Tensor, nadir: Tensor, relative_to_range: 
     return Stage(stage.pulling, stage.epsilon, stage.first_epsilon, rate[:, None], trail)
 
 
-def switch_or_tighten(
-    stage: Stage, switches: Tensor, largest: Tensor, scarce: Tensor, tau: float, ceiling: Tensor
+def pull(
+    stage: Stage, switches: Tensor, largest: Tensor, following: Tensor, ended: Tensor
 ) -> Stage:
-    """The improved epsilon schedule.
+    """Sets epsilon to `largest` where a run `switches`, and to `following` where it pulls already.
 
-    Args:
-        stage: The last generation's.
-        switches: Whether a run that still pushes should now pull.
-        largest: The violation from which a run that switches starts.
-        scarce: Whether too few points are feasible, so that epsilon shrinks by `tau`.
-        tau: That rate.
-        ceiling: The share of its first value that epsilon takes otherwise; 0 ends all forgiving.
+    Once the schedule has `ended`, every run pulls and nothing is forgiven.
     """
-    pulling = stage.pulling | switches | (ceiling == 0)
+    pulling = stage.pulling | switches | ended
     first = torch.where(stage.pulling, stage.first_epsilon, largest)
-    tightened = torch.where(scarce, (1 - tau) * stage.epsilon, first * ceiling)
-    epsilon = torch.where(stage.pulling, tightened, first) * ceiling.sign()
+    epsilon = torch.where(stage.pulling, following, first).masked_fill(ended, 0)
     epsilon = torch.where(pulling, epsilon, stage.epsilon)
     return Stage(pulling, epsilon, first, stage.change_rate, stage.trail)
 

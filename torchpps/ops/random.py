@@ -66,6 +66,11 @@ def below(u: Tensor, limit: Tensor | int) -> Tensor:
     return (u * limit).long()
 
 
+def distinct_pair(u_first: Tensor, u_second: Tensor, limit: Tensor | int) -> tuple[Tensor, Tensor]:
+    first, second = below(u_first, limit), below(u_second, limit - 1)
+    return first, second + (second >= first)
+
+
 def site_draws(total: int, rate: float) -> int:
     """How many draws `sites` needs to reach the end, in all but about one case in a million."""
     expected = total * rate

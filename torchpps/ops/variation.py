@@ -51,12 +51,12 @@ def bounce_back_(
 ) -> Tensor:
     """Puts a variable that left its bounds `share` of the way from that bound to its parent.
 
-    `child` and `share` are used up, as a new tensor of this size costs more than the arithmetic.
+    `child` is used up, as a new tensor of this size costs more than the arithmetic.
     """
     clipped = clip(child, lower, upper)
     # Arithmetic on a 0/1 factor, as `where` is many times slower on an unpredictable mask.
-    share.mul_(child.sub_(clipped).sign_().abs_())
-    return clipped.add_(share.mul_(child.copy_(parent).sub_(clipped)))
+    outside = child.sub_(clipped).sign_().abs_()
+    return clipped.add_(outside.mul_(share).mul_(parent - clipped))
 
 
 def simulated_binary_crossover(first: Tensor, second: Tensor, u: Tensor) -> Tensor:

@@ -1,0 +1,54 @@
+"""Finds the weight that lies in a point's direction, by descending a k-d tree."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.ops.points import sum_rows
+
+
+class WeightTree(NamedTuple):
+    """A node sends a point to `child`, or to the node after it if past `cut`; a leaf to itself."""
+
+    axis: Tensor
+    cut: Tensor
+    child: Tensor
+    weight: Tensor
+    depth: int
+
+
+def make_weight_tree(weights: Tensor) -> WeightTree:
+    cells = [(torch.arange(len(weights), device="cpu"), 0)]
+    nodes = []
+    for node, (members, depth) in enumerate(cells):  # Splitting a cell appends its halves.
+        own = weights[members]
+        axis = int((own.amax(0) - own.amin(0)).argmax())
+        levels, counts = own[:, axis].unique(return_counts=True)
+        if len(levels) == 1:
+            nodes.append((0, torch.inf, node, int(members[0])))
+            continue
+        middle = int((counts.cumsum(0)[:-1] - len(members) / 2).abs().argmin())
+        cut = float(levels[middle : middle + 2].mean())
+        nodes.append((axis, cut, len(cells), 0))
+        cells += [
+            (members[own[:, axis] < cut], depth + 1),
+            (members[own[:, axis] > cut], depth + 1),
+        ]
+    axes, cuts, children, leaves = (
+        torch.tensor(each, device="cpu") for each in zip(*nodes, strict=True)
+    )
+    return WeightTree(axes, cuts, children, leaves, cells[-1][1])
+
+
+def weight_towards(tree: WeightTree, offsets: Tensor) -> Tensor:
+    """The index of the weight whose cell holds each of `offsets`' directions, (runs, points)."""
+    shares = offsets / sum_rows(offsets)[:, None]
+    node = torch.zeros_like(shares[:, :1], dtype=torch.int64)
+
+    def at_node(table: Tensor) -> Tensor:
+        return table.expand(len(node), 1, -1).gather(2, node)
+
+    for _ in range(tree.depth):
+        node = at_node(tree.child) + (shares.gather(1, at_node(tree.axis)) > at_node(tree.cut))
+    return at_node(tree.weight)[:, 0]
