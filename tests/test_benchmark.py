@@ -133,7 +133,7 @@ def test_a_tiny_benchmark_writes_its_report(tmp_path, monkeypatch, device):
     assert ("GPU" in table) == device.startswith("cuda")
     assert table[headline.EAGER][2] == "40"
     assert table["pps-m2m"][1::2] == ["1", "1"]
-    assert {name for name, each in ALGORITHMS.items() if max(each._costs) == 1} <= set(table)
+    assert {name for name, each in ALGORITHMS.items() if max(each()._costs) == 1} <= set(table)
     assert table["Before the merge"][2:] == ["0", "0"]
     assert table["Before the merge"][1] == table["After the merge"][1]
 

@@ -4,6 +4,7 @@ The names below are the public API. The modules that hold them are private.
 """
 
 from torchpps.algorithms.base import Algorithm
+from torchpps.algorithms.gradient import PPSGradient
 from torchpps.algorithms.m2m import M2M, PPSM2M
 from torchpps.algorithms.moead import (
     CMOEAD,
@@ -44,6 +45,7 @@ __all__ = [
     "MOEADEpsilon",
     "MOEADIEpsilon",
     "Optimizer",
+    "PPSGradient",
     "PPSPlus",
     "Problem",
     "Result",

@@ -11,7 +11,7 @@ import torch
 
 from torchpps import checks
 from torchpps.algorithms import Algorithm
-from torchpps.engine.search import no_gradient
+from torchpps.differentiable.gradients import evaluate_with_graph
 from torchpps.optimizer import Optimizer
 from torchpps.problem import Problem
 from torchpps.result import Result
@@ -98,14 +98,10 @@ def minimize(
 
 def _evaluate_generation(optimizer: Optimizer, problem: Problem) -> None:
     _, x = optimizer._pending()
-    try:
-        with torch.set_grad_enabled(x.requires_grad or torch.is_grad_enabled()):
-            evaluation = problem.evaluate(x)
-    except RuntimeError as error:
-        if x.requires_grad and "numpy() on Tensor that requires grad" in str(error):
-            raise no_gradient(optimizer._search.algorithm, "its function calls numpy") from error
-        raise
-    optimizer.tell(evaluation)
+    if x.requires_grad:
+        optimizer.tell(evaluate_with_graph(problem.evaluate, x, optimizer._search.algorithm.name))
+    else:
+        optimizer.tell(problem.evaluate(x))
 
 
 @contextlib.contextmanager

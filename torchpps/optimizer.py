@@ -16,7 +16,7 @@ from torchpps.engine import checkpoint as checkpoints
 from torchpps.engine import devices, memory, reporting
 from torchpps.engine.initial import starting_points
 from torchpps.engine.schedule import Schedule
-from torchpps.engine.search import Outcome, Proposal, Runs, Search, no_gradient
+from torchpps.engine.search import Outcome, Proposal, Runs, Search
 from torchpps.engine.space import Space
 from torchpps.evaluation import Evaluation, Values, matched, violations
 from torchpps.history import snapshots_of
@@ -27,6 +27,7 @@ from torchpps.problem import (
     check_objective_count,
     describe,
     known_front,
+    require_torch_function,
     runs_outside_torch,
 )
 from torchpps.result import Result, Solutions, make_result
@@ -78,8 +79,8 @@ class Optimizer:
         if chosen is None:
             is_wide = runs_outside_torch(problem) and place.type != "mps"
             chosen = torch.float64 if is_wide else torch.float32
-        if max(algorithm._costs) > 1 and problem._function and runs_outside_torch(problem):
-            raise no_gradient(algorithm, "its function runs outside torch")
+        if max(algorithm._costs) > 1 and problem._function is not None:
+            require_torch_function(problem, algorithm.name)
         size = memory.Size(len(self._seeds), algorithm.population, problem.variables, 2, chosen)
         memory.runs_at_once(size, place)
 

@@ -15,7 +15,7 @@ _PROBLEMS = {"lircmop7": "LIR-CMOP7, two objectives", "lircmop13": "LIR-CMOP13, 
 
 
 def algorithms(job: Job, repeats: int) -> str:
-    names = [name for name, algorithm in ALGORITHMS.items() if max(algorithm._costs) == 1]
+    names = [name for name, algorithm in ALGORITHMS.items() if max(algorithm()._costs) == 1]
     jobs = [replace(job, problem=p, algorithm=name) for p in _PROBLEMS for name in names]
     for each in jobs:
         timing.whole_run(replace(each, generations=2))

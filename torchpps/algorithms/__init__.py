@@ -3,6 +3,7 @@
 from typing import Any
 
 from torchpps.algorithms.base import Algorithm
+from torchpps.algorithms.gradient import PPSGradient
 from torchpps.algorithms.m2m import M2M, PPSM2M
 from torchpps.algorithms.moead import (
     CMOEAD,
@@ -21,6 +22,7 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     for algorithm in (
         PPSM2M,
         PPSPlus,
+        PPSGradient,
         PPSMOEAD,
         M2M,
         NSGA2CDP,

@@ -48,8 +48,6 @@ class Algorithm:
     """
 
     name: ClassVar[str]
-    # The evaluations that a point costs in each generation of a cycle; 2 adds a backward pass.
-    _costs: ClassVar[tuple[int, ...]] = (1,)
 
     population: int = parameter(300, least=2)
     archive: bool = False
@@ -70,6 +68,11 @@ class Algorithm:
             elif value is not None or each.type is int:
                 value = whole_number(each.name, value, least=limits["least"])
             object.__setattr__(self, each.name, value)
+
+    @property
+    def _costs(self) -> tuple[int, ...]:
+        """The evaluations that a point costs in each generation of a cycle; 2 adds a backward pass."""
+        return (1,)
 
     def _describe(self) -> dict[str, Any]:
         return {"name": self.name, **asdict(self)}
@@ -102,9 +105,7 @@ class Algorithm:
         """The children to evaluate, and a note for `_tell`."""
         raise NotImplementedError
 
-    def _loss(
-        self, state: State, note: Any, f: Tensor, penalty: Tensor, context: Context
-    ) -> Tensor:
+    def _loss(self, state: State, f: Tensor, penalty: Tensor, context: Context) -> Tensor:
         """What to differentiate for each child, in a generation that pays for it."""
         raise NotImplementedError
 

@@ -13,6 +13,11 @@ from torchpps.ops.archive import choose_parents, member_count
 from torchpps.ops.directions import simplex_weights
 from torchpps.ops.points import Points, join, take, take_rows
 
+_LATEST_SWITCH = 0.35
+_LOCAL_MATING = 0.9
+_MUTATION_SHARE = 0.15
+_REPLACEMENTS = 2
+
 
 class Layout(NamedTuple):
     mating_pools: Tensor
@@ -47,13 +52,6 @@ class PPSPlus(PushPull):
     archive_mating: float = parameter(0.6, most=1)
     coordinate_share: float = parameter(0.3, most=1)
     small_step_share: float = parameter(0.3, most=1)
-    mut: float = parameter(0.15)
-    latest: float = parameter(0.35)
-    lim: int = parameter(2)
-    fl: float = parameter(0.3)
-    fh: float = parameter(0.9)
-    loc: float = parameter(0.9)
-    scaled: bool = True
 
     def _layout(self, objectives: int) -> Layout:
         size = self.population
@@ -64,8 +62,6 @@ class PPSPlus(PushPull):
         )
 
     def _penalty(self, misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
-        if not self.scaled:
-            return violation
         # The floor keeps a tiny miss of a huge constraint from rounding to feasible.
         return (misses / typical).sum(-1).clamp(min=violation.detach().sign() * 1e-30)
 
@@ -73,71 +69,50 @@ class PPSPlus(PushPull):
         return first, Memory(scaling.best(first.f), self._first_stage(first, context))
 
     def _ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
+        child, _ = self._breed(state, context)
+        return child, None
+
+    def _breed(self, state: State, context: Context) -> tuple[Tensor, Tensor]:
+        """The children, and the points that they were moved from."""
         x = state.population.x
-        _, points, variables = x.shape
-        (
-            u_local,
-            u_pool,
-            u_first,
-            u_second,
-            u_turn,
-            u_source,
-            u_member,
-            u_reach,
-            u_kind,
-            u_f,
-            u_cr,
-            u_var,
-            u_step,
-            u_wide,
-            u_mut,
-            u_cross,
-            u_g,
-        ) = random.uniforms(context.key, [points] * 17, x.dtype)
-        is_coord = u_kind < self.coordinate_share
-        members = member_count(state.archive)
-        share = self.archive_mating * (1 + 2 * context.progress) / 3
-        from_archive = u_source < share * (members / 10).clamp(max=1)
-        u_local = torch.where(is_coord & (u_g < 0.5), 1.0, u_local)
-        pool = decomposition.choose_pools(self.loc, u_local, u_pool)
-        first, second = decomposition.choose_pair(
-            context.layout.mating_pools, pool, u_first, u_second
+        u_kind, u_factor, u_size, u_rate, u_site, u_step, u_reach, *u_parents = random.uniforms(
+            context.key, [self.population] * 14, x.dtype
         )
-        own = torch.arange(points, device=x.device)
-        member, a, b = choose_parents(state.archive, u_member, u_reach, u_first, u_second)
-        both = torch.cat([x, state.archive.x], 1)
-        base = torch.where(from_archive, points + member, own)
-        first = torch.where(from_archive, points + a, first)
-        second = torch.where(from_archive, points + b, second)
-        crosses = is_coord & (u_cross < 0.5)
-        second = torch.where(crosses, base, second)
-        f = self.fl + (self.fh - self.fl) * u_f
-        f = f * (-4.0 * (1 - u_mut) / self.small_step_share).exp().where(
-            1 - u_mut < self.small_step_share, 1.0
+        # Half of the children that change few variables copy them from a mate, as in a GA.
+        is_sparse, copies = u_kind < self.coordinate_share, u_kind < self.coordinate_share / 2
+        base, first, second = self._parents(state, context, is_sparse, *u_parents)
+        second = torch.where(copies, base, second)
+        shrink = (-4 / max(self.small_step_share, 1e-9) * u_size).exp()
+        factor = (0.3 + 0.6 * u_factor) * shrink.where(u_size < self.small_step_share, 1.0)
+        rate = variation.sparse_rate(u_rate, x.shape[2]).where(is_sparse, 1.0)
+
+        everyone = torch.cat([x, state.archive.x], dim=1)
+        origin, site = take_rows(everyone, base), random.below(u_site, x.shape[2])
+        move = take_rows(everyone, first).sub_(take_rows(everyone, second))
+        move.mul_(factor.masked_fill(copies, 1)[..., None])
+        move.mul_(variation.crossover_mask(context.key, rate, site, x.shape[2]))
+        mutates = copies | (u_size > 1 - _MUTATION_SHARE)
+        step = variation.polynomial_step(u_step, 1 + 19 * (u_reach > 0.3).to(x.dtype)) * mutates
+        variation.nudge_(move, site, step, context.span)
+        return variation.clip(move.add_(origin), context.lower, context.upper), origin
+
+    def _parents(
+        self, state: State, context: Context, is_sparse: Tensor, *u: Tensor
+    ) -> tuple[Tensor, ...]:
+        """A base and a pair for each child, as indices into the population and then the archive."""
+        u_source, u_local, u_pool, u_member, u_reach, u_first, u_second = u
+        # A variable's good values are worth borrowing from anywhere.
+        local = torch.full_like(u_local, _LOCAL_MATING).masked_fill(is_sparse, _LOCAL_MATING / 2)
+        pool = decomposition.choose_pools(local, u_local, u_pool)
+        pair = decomposition.choose_pair(context.layout.mating_pools, pool, u_first, u_second)
+        working = torch.arange(self.population, device=pool.device), *pair
+        archived = choose_parents(state.archive, u_member, u_reach, u_first, u_second)
+        fullness = (member_count(state.archive).to(u_source.dtype) / 10).clamp(max=1)
+        from_archive = u_source < self.archive_mating * (1 + 2 * context.progress) / 3 * fullness
+        return tuple(
+            torch.where(from_archive, self.population + member, other)
+            for member, other in zip(archived, working, strict=True)
         )
-        f = torch.where(crosses, 1.0, f)
-        rate = torch.where(
-            is_coord, variation.power(u_cr * 0 + variables / 2, u_cr) / variables, 2.0
-        )
-        coins = random.coarse_uniforms(context.key, points * variables, x.dtype, 1).view_as(x)
-        mask = coins.neg_().add_((256 * rate).ceil()[..., None]).clamp_(0, 1)
-        site = random.below(u_var, variables)[..., None]
-        mask.scatter_(2, site, 1.0)
-        child = (
-            take_rows(both, first)
-            .sub_(take_rows(both, second))
-            .mul_(f[..., None])
-            .mul_(mask)
-            .add_(take_rows(both, base))
-        )
-        centred = 2 * u_step - 1
-        step = centred.sign() * (
-            1
-            - variation.power(1 - centred.abs(), torch.where(u_wide < 0.3, 0.5, 1 / 21).to(x.dtype))
-        )
-        step = step * ((u_mut < self.mut) | crosses)
-        child.scatter_add_(2, site, (step[..., None] * context.span.expand_as(x).gather(2, site)))
-        return variation.clip(child, context.lower, context.upper), u_turn
 
     def _tell(
         self, state: State, note: Any, children: Points, context: Context
@@ -148,9 +123,10 @@ class PPSPlus(PushPull):
         both = join(parents, children)
         offsets = scaling.offsets(both.f, parents.f, ideal, normalize=True)
         home = lookup.weight_towards(layout.tree, offsets[..., self.population :])
+        (u_turn,) = random.uniforms(context.key, [self.population], offsets.dtype, purpose=2)
         violation = epsilon.forgiven(both.penalty, stage.epsilon)
         holders = decomposition.replacements(
-            layout.subproblems, home, note, offsets, violation, self.lim
+            layout.subproblems, home, u_turn, offsets, violation, _REPLACEMENTS
         )
         return take(both, holders), Memory(ideal, stage)
 
@@ -163,7 +139,7 @@ class PPSPlus(PushPull):
         before = epsilon.decay(
             context.progress - 1 / context.generations, self.epsilon_end, self.cp
         )
-        switches = self._has_settled(stage) | (context.progress >= self.latest)
+        switches = self._has_settled(stage) | (context.progress >= _LATEST_SWITCH)
         largest = epsilon.largest_violation(parents.penalty)
         return epsilon.pull(stage, switches, largest, stage.epsilon * (now / before), now == 0)
 

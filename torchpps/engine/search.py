@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms.base import Algorithm, Context, State
+from torchpps.differentiable.gradients import no_gradient
 from torchpps.engine import memory
 from torchpps.engine.compiling import Steps
 from torchpps.engine.schedule import Schedule
@@ -158,22 +159,13 @@ class Search:
         with torch.enable_grad():
             misses = outcome.misses
             penalty = self.algorithm._penalty(misses, misses.sum(-1), runs.typical_miss)
-            loss = self.algorithm._loss(
-                runs.state, proposal.note, outcome.f, penalty, proposal.context
-            )
+            loss = self.algorithm._loss(runs.state, outcome.f, penalty, proposal.context)
             gradient = None
             if outcome.f.requires_grad:
                 (gradient,) = torch.autograd.grad(loss.sum(), outcome.evaluated, allow_unused=True)
         if gradient is None:
-            raise no_gradient(self.algorithm, "its objectives are detached from x")
+            raise no_gradient(self.algorithm.name, "its objectives are detached from x")
         return gradient
-
-
-def no_gradient(algorithm: Algorithm, cause: str) -> ValueError:
-    return ValueError(
-        f"{algorithm.name} needs the problem's gradient, but {cause}; write the function in torch, "
-        'or use a gradient-free algorithm such as "pps-plus"'
-    )
 
 
 def _count_invalid(points: Points) -> Tensor:

@@ -29,7 +29,7 @@ def make_subproblems(population: int, objectives: int, neighbours: int) -> Subpr
     return Subproblems(inverse, pools, inverse[:, pools])
 
 
-def choose_pools(local_share: float, u_local: Tensor, u_pool: Tensor) -> Tensor:
+def choose_pools(local_share: Tensor | float, u_local: Tensor, u_pool: Tensor) -> Tensor:
     """Each child's own neighbourhood with probability `local_share`, or else a random pool."""
     population = u_local.shape[1]
     own = torch.arange(population, device=u_local.device)

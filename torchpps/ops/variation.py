@@ -1,5 +1,7 @@
 """Operators that make children from parents. Each takes the uniform numbers `u` that it needs."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,6 +25,31 @@ def annealed_step(u_sign: Tensor, u_size: Tensor, progress: Tensor) -> Tensor:
     return (2 * u_sign - 1) * (1 - power(u_size, -power(1 - progress, 0.7)))
 
 
+def polynomial_step(u: Tensor, index: Tensor | float) -> Tensor:
+    """A share of a variable's range. A larger distribution `index` gives smaller steps."""
+    centred = 2 * u - 1
+    return centred.sign() * (1 - power(1 - centred.abs(), 1 / (index + 1)))
+
+
+def sparse_rate(u: Tensor, variables: int) -> Tensor:
+    """A crossover rate that is log-uniform between one variable and half of them."""
+    return (u * math.log(variables / 2)).exp() / variables
+
+
+def crossover_mask(key: Tensor, rate: Tensor, site: Tensor, variables: int) -> Tensor:
+    """1 for each variable with its point's `rate`, to the next 1/256, and always at its `site`."""
+    runs, points = rate.shape
+    coins = random.coarse_uniforms(key, points * variables, rate.dtype, purpose=1)
+    mask = coins.view(runs, points, variables).neg_().add_((256 * rate).ceil()[..., None])
+    return mask.clamp_(0, 1).scatter_(2, site[..., None], 1.0)
+
+
+def nudge_(x: Tensor, site: Tensor, step: Tensor, span: Tensor) -> None:
+    """Moves one variable of each point, its `site`, by `step` times its `span`."""
+    index = site[..., None]
+    x.scatter_add_(2, index, step[..., None] * span.expand_as(x).gather(2, index))
+
+
 def mutate_(x: Tensor, u_site: Tensor, step: Tensor, span: Tensor) -> Tensor:
     """Moves each variable with probability 1/variables by `step` times its `span`, in place."""
     runs, points, variables = x.shape
@@ -36,8 +63,7 @@ def polynomial_mutation(
     x: Tensor, u_site: Tensor, u_step: Tensor, lower: Tensor, upper: Tensor, span: Tensor
 ) -> Tensor:
     """Clips `x` to its bounds, mutates it, and clips again."""
-    centred = 2 * u_step - 1
-    step = centred.sign() * (1 - power(1 - centred.abs(), 1 / (_DISTRIBUTION_INDEX + 1)))
+    step = polynomial_step(u_step, _DISTRIBUTION_INDEX)
     mutated = mutate_(clip(x, lower, upper).contiguous(), u_site, step, span)
     return mutated.clamp_min_(lower).clamp_max_(upper)
 

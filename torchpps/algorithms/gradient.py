@@ -1,0 +1,78 @@
+"""PPS+ whose children walk down their gradients before they settle."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.algorithms.base import Context, State, parameter
+from torchpps.algorithms.plus import PPSPlus
+from torchpps.ops import descent, epsilon, scaling
+from torchpps.ops.points import Points, sum_rows
+
+
+class Memory(NamedTuple):
+    ideal: Tensor
+    stage: epsilon.Stage
+    walkers: descent.Walkers
+
+
+@dataclass(frozen=True, kw_only=True)
+class PPSGradient(PPSPlus):
+    """Push and pull search with gradients, for problems that are written in torch.
+
+    Each child takes `steps` gradient steps, and every point on its way competes as in `PPSPlus`.
+    A step costs two evaluations: one forward pass and one backward.
+
+    Attributes:
+        steps: The gradient steps between one breeding and the next.
+    """
+
+    name: ClassVar[str] = "pps-gradient"
+
+    population: int = parameter(100, least=4)
+    archive_mating: float = parameter(0.0, most=1)
+    steps: int = parameter(12, least=1)
+
+    @property
+    def _costs(self) -> tuple[int, ...]:
+        return (2,) * self.steps + (1,)
+
+    def _phase(self, generation: int, generations: int) -> Hashable:
+        turn = (generation - 1) % (self.steps + 1)
+        return "breed" if turn == 0 else "walk" if turn < self.steps else "arrive"
+
+    def _init(self, first: Points, context: Context) -> tuple[Points, Any]:
+        population, (ideal, stage) = super()._init(first, context)
+        return population, Memory(
+            ideal, stage, descent.start_walking(first.x, first.x, context.span)
+        )
+
+    def _ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
+        walkers = state.memory.walkers
+        if context.phase == "breed":
+            walkers = descent.start_walking(*self._breed(state, context), context.span)
+        return walkers.x, walkers
+
+    def _loss(self, state: State, f: Tensor, penalty: Tensor, context: Context) -> Tensor:
+        """A point's violation where that is not forgiven, or else its own sub-problem's value."""
+        ideal, stage, _ = state.memory
+        scale = scaling.robust_scale(state.population.f, ideal)
+        offsets = (f - ideal.nan_to_num(posinf=0.0)) / scale
+        inverse_weights = context.layout.subproblems.inverse_weights
+        slopes = descent.tchebycheff_slopes(offsets.detach(), inverse_weights)
+        return torch.where(penalty > stage.epsilon, penalty, sum_rows(slopes * offsets))
+
+    def _tell(
+        self, state: State, note: Any, children: Points, context: Context
+    ) -> tuple[Points, Any]:
+        walkers = note
+        if context.phase != "arrive":
+            walkers, gradient = note
+            excess = (children.penalty - state.memory.stage.epsilon).clamp(min=0)
+            bounds = context.lower, context.upper, context.span
+            walkers = descent.step(walkers, gradient, excess, *bounds)
+        population, (ideal, stage) = super()._tell(state, None, children, context)
+        return population, Memory(ideal, stage, walkers)
