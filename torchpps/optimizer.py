@@ -151,7 +151,7 @@ class Optimizer:
         with torch.enable_grad():
             evaluation = matched(evaluation, x)
             f = reporting.flip_maximized(evaluation.f, self._problem.maximize).mT
-            outcome = Outcome(f, violations(evaluation), x)
+            outcome = Outcome(f, violations(evaluation), x, evaluation.eq is not None)
         if self._moment is None:
             scoring = self._prepare(f.shape[1])
             moment = _Moment(1, self._search.start(proposal.x, outcome), (), scoring)

@@ -1,9 +1,10 @@
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import plain
-from torchpps.ops import decomposition
+from torchpps.ops import decomposition, directions, lookup
 from torchpps.ops.tree import map_tensors
 
 POPULATION, RIVALS = 12, 5
@@ -67,3 +68,14 @@ def test_a_pair_is_two_members_of_the_pool():
     assert (first != second).all()
     for member in (first, second):
         assert (pools[pool] == member[..., None]).any(-1).all()
+
+
+@pytest.mark.parametrize(("count", "objectives"), [(300, 2), (300, 3), (50, 3), (40, 8)])
+def test_the_tree_finds_each_weight_and_a_near_one_for_any_direction(count, objectives):
+    weights = directions.simplex_weights(count, objectives)
+    tree = lookup.make_weight_tree(weights)
+    assert lookup.weight_towards(tree, 7 * weights.T[None])[0].tolist() == list(range(count))
+    offsets = torch.rand(500, objectives, generator=torch.Generator().manual_seed(0)).double()
+    distances = torch.cdist(offsets / offsets.sum(1, keepdim=True), weights)
+    found = distances.gather(1, lookup.weight_towards(tree, offsets.T[None]).T)
+    assert found.mean() <= 1.3 * distances.amin(1).mean()

@@ -35,7 +35,7 @@ def test_each_variable_mutates_independently_once_in_n(device, variables):
     (u,) = draw(device, variation.mutation_draws(points, variables))
     x = torch.zeros(1, points, variables, device=device)
     span = torch.arange(1.0, variables + 1, device=device)
-    hits = (variation.mutate_(x, u, torch.ones_like(u), span) / span)[0].cpu()
+    hits = (variation.mutate(x, u, torch.ones_like(u), span) / span)[0].cpu()
     assert set(hits.unique().tolist()) <= {0, 1}
     assert hits.mean(0).tolist() == pytest.approx([1 / variables] * variables, rel=0.12)
     untouched = (hits.sum(1) == 0).float().mean()

@@ -150,3 +150,14 @@ def test_a_problem_compiles_as_one_graph(name):
 
 def test_no_points(problem):
     assert outputs(problem, points(problem, 0)).shape[0] == 0
+
+
+@pytest.mark.parametrize("name", [name for suite in SUITES.values() for name in suite])
+def test_a_gradient_is_the_same_anywhere_in_a_batch(name):
+    problem = get_problem(name)
+    shares = torch.rand(175, problem.variables, generator=torch.Generator().manual_seed(0))
+    x = (problem.lower + shares * (problem.upper - problem.lower)).float()
+    whole = problem.jacobian(x)
+    for part in ("f", "ge"):
+        pieces = [getattr(problem.jacobian(piece), part) for piece in x.split(35)]
+        assert torch.equal(getattr(whole, part), torch.cat(pieces))

@@ -23,6 +23,7 @@ class Context(NamedTuple):
     progress: Tensor  # The share of the generations that have passed, below 1.
     generations: int
     phase: Hashable
+    has_equalities: bool = False  # Known to `_init` only.
 
 
 class State(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpps.algorithms.base import Context, State, parameter
 from torchpps.algorithms.plus import PPSPlus
-from torchpps.ops import descent, epsilon, scaling
+from torchpps.ops import descent, epsilon
 from torchpps.ops.points import Points, sum_rows
 
 
@@ -59,8 +59,7 @@ class PPSGradient(PPSPlus):
     def _loss(self, state: State, f: Tensor, penalty: Tensor, context: Context) -> Tensor:
         """A point's violation where that is not forgiven, or else its own sub-problem's value."""
         ideal, stage, _ = state.memory
-        scale = scaling.robust_scale(state.population.f, ideal)
-        offsets = (f - ideal.nan_to_num(posinf=0.0)) / scale
+        offsets = self._offsets(f, state.population, ideal)
         inverse_weights = context.layout.subproblems.inverse_weights
         slopes = descent.tchebycheff_slopes(offsets.detach(), inverse_weights)
         return torch.where(penalty > stage.epsilon, penalty, sum_rows(slopes * offsets))

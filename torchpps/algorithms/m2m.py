@@ -60,7 +60,7 @@ class M2M(Algorithm):
         mates = allocation.choose_mates(context.layout, self.local_mating, u_local, u_mate)
         step = variation.annealed_step(u_sign, u_size, context.progress)
         child = take_rows(x, mates).sub_(x).mul_(-step[:, :points, None]).add_(x)
-        child = variation.mutate_(child, u_site, 0.25 * step[:, points:], context.span)
+        child = variation.mutate(child, u_site, 0.25 * step[:, points:], context.span)
         share = 0.5 * u_bounce[:, :, None]
         return variation.bounce_back_(child, x, context.lower, context.upper, share), u_refill
 

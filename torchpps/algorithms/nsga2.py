@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,11 +13,17 @@ from torchpps.ops.points import Points, join, take, take_rows
 from torchpps.ops.ranking import order_keys, rank
 
 
+class Memory(NamedTuple):
+    along_line: Tensor  # 1 for each pair whose variables share one draw, (runs, pairs, 1).
+
+
 @dataclass(frozen=True, kw_only=True)
 class NSGA2CDP(Algorithm):
     """NSGA-II, with feasible points always first.
 
     The population is kept best first, so the lower of two random indices wins a tournament.
+    On a problem with equalities, half of the pairs cross along the line between the parents, as
+    crossing each variable on its own almost always leaves the constraint's surface.
     """
 
     name: ClassVar[str] = "nsga2-cdp"
@@ -25,8 +31,10 @@ class NSGA2CDP(Algorithm):
     def _reads_device(self, phase: Hashable) -> bool:
         return True
 
-    def _init(self, first: Points, context: Context) -> tuple[Points, None]:
-        return self._survivors(first), None
+    def _init(self, first: Points, context: Context) -> tuple[Points, Memory]:
+        along_line = torch.arange((self.population + 1) // 2, device=first.x.device) % 2 == 0
+        along_line = (along_line & context.has_equalities).expand(len(first.x), -1)
+        return self._survivors(first), Memory(along_line[..., None].to(first.x.dtype))
 
     def _ask(self, state: State, context: Context) -> tuple[Tensor, None]:
         x = state.population.x
@@ -37,14 +45,16 @@ class NSGA2CDP(Algorithm):
         )
         winners = random.below(torch.minimum(u_one, u_other), points)
         first, second = take_rows(x, winners).chunk(2, dim=1)
-        child = variation.simulated_binary_crossover(first, second, u_cross.view(runs, pairs, -1))
+        u_cross, along_line = u_cross.view(runs, pairs, -1), state.memory.along_line
+        u_cross = u_cross * (1 - along_line) + u_cross[..., :1] * along_line
+        child = variation.simulated_binary_crossover(first, second, u_cross)
         bounds = context.lower, context.upper, context.span
         return variation.polynomial_mutation(child[:, :points], u_site, u_step, *bounds), None
 
     def _tell(
         self, state: State, note: None, children: Points, context: Context
-    ) -> tuple[Points, None]:
-        return self._survivors(join(state.population, children)), None
+    ) -> tuple[Points, Memory]:
+        return self._survivors(join(state.population, children)), state.memory
 
     def _survivors(self, points: Points) -> Points:
         order = rank(points.f, order_keys(points.penalty), self.population, ordered=True)

@@ -121,7 +121,7 @@ class PPSPlus(PushPull):
         ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
         stage = self._next_stage(state.memory.stage, parents, ideal, context)
         both = join(parents, children)
-        offsets = scaling.offsets(both.f, parents.f, ideal, normalize=True)
+        offsets = self._offsets(both.f, parents, ideal)
         home = lookup.weight_towards(layout.tree, offsets[..., self.population :])
         (u_turn,) = random.uniforms(context.key, [self.population], offsets.dtype, purpose=2)
         violation = epsilon.forgiven(both.penalty, stage.epsilon)
@@ -129,6 +129,11 @@ class PPSPlus(PushPull):
             layout.subproblems, home, u_turn, offsets, violation, _REPLACEMENTS
         )
         return take(both, holders), Memory(ideal, stage)
+
+    def _offsets(self, f: Tensor, parents: Points, ideal: Tensor) -> Tensor:
+        """Where pushing has collapsed most parents onto one point, those that left it set the scale."""
+        least = 0.02 * (scaling.worst(parents.f) - ideal).clamp(min=0)
+        return (f - ideal.nan_to_num()) / scaling.robust_scale(parents.f, ideal).clamp(min=least)
 
     def _next_stage(
         self, stage: epsilon.Stage, parents: Points, ideal: Tensor, context: Context

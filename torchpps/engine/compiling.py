@@ -56,5 +56,10 @@ def _compiled(
     own_copy = types.FunctionType(
         method.__code__.replace(), method.__globals__, closure=method.__closure__
     )
-    mode = "reduce-overhead" if graphed else None
-    return torch.compile(own_copy, fullgraph=True, dynamic=False, mode=mode)
+    options = {
+        "triton.cudagraphs": graphed,
+        # Eager mode checks every index, and the tests run there.
+        "assert_indirect_indexing": False,
+        "size_asserts": False,
+    }
+    return torch.compile(own_copy, fullgraph=True, dynamic=False, options=options)

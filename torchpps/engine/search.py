@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     f: Tensor
     misses: Tensor
     evaluated: Tensor  # The tensor that `f` and `misses` were computed from.
+    has_equalities: bool = False
 
 
 class Search:
@@ -92,7 +93,8 @@ class Search:
             return State(population, update_archive(empty_archive(first), first), remembered)
 
         # Fresh contiguous tensors look to the compiler like those of every later generation.
-        state = self._in_parts(begin, first, self._context(0))
+        context = self._context(0)._replace(has_equalities=outcome.has_equalities)
+        state = self._in_parts(begin, first, context)
         state = map_tensors(lambda part: part.clone(memory_format=torch.contiguous_format), state)
         return Runs(state, typical, _count_invalid(first))
 

@@ -35,8 +35,7 @@ def nearest_direction(offsets: Tensor, directions: Tensor) -> Tensor:
     dots = sum_rows(offsets.nan_to_num(posinf=0.0)[:, :, None] * directions)
     # `argmax` across this axis is ten times slower than the two maxima.
     countdown = torch.arange(count, 0, -1, device=dots.device, dtype=dots.dtype)[:, None]
-    shortfall = (dots - dots.amax(1, keepdim=True)).nan_to_num_().sign_()
-    return count - shortfall.add_(1).mul_(countdown).amax(1).long()
+    return count - dots.eq_(dots.amax(1, keepdim=True)).mul_(countdown).amax(1).long()
 
 
 def select_by_region(

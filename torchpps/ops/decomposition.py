@@ -91,7 +91,7 @@ def replacements(
     for objective in range(1, len(pool_weights)):
         offered.clamp_min_(of_pool(pool_weights[objective]).mul_(child_offsets[:, objective]))
     held = tchebycheff(offsets[..., :population], inverse_weights)
-    gain = held.gather(1, rival.view(runs, -1)).view_as(offered).sub_(offered).sign_()
+    gain = held.gather(1, rival.view(runs, -1)).view_as(offered).gt_(offered)
     relief = (
         violation.gather(1, rival.view(runs, -1)).view_as(offered).sub_(child_violation).sign_()
     )

@@ -8,22 +8,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# Segments and positions get 16 bits each of a packed key.
-MAX_POINTS = (1 << 16) - 1
-_LOWEST = -(1 << 63)
+# A packed key of 63 bits holds a segment, a 32-bit value and a position.
+MAX_POINTS = 46_000
 _WORD_BITS = 63  # The sign bit stays clear, so that `amax` finds any set bit.
 _PASSES_BETWEEN_READS = {"cpu": 3}
 _PASSES_BETWEEN_READS_ELSEWHERE = 16
 
 
-def run_numbers(starts: Tensor) -> Tensor:
-    """Numbers runs of points from 0, given which points after the first start a new one."""
-    return pad(starts, (1, 0)).cumsum(-1)
+def changes(values: Tensor) -> Tensor:
+    """1 for each integer along the last axis that differs from the one before it, or else 0."""
+    return pad((values[..., 1:] ^ values[..., :-1]).ne_(0), (1, 0))
 
 
 def run_ids(values: Tensor) -> Tensor:
-    """Numbers the runs of equal neighbours along the last axis, from 0."""
-    return run_numbers(values[..., 1:] != values[..., :-1])
+    """Numbers the runs of equal integers along the last axis, from 0."""
+    return changes(values).cumsum(-1)
 
 
 def run_bounds(ids: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,18 +36,24 @@ class _Staircase:
     """Two objectives: a point is non-dominated if its second beats all before it."""
 
     def __init__(self, later_keys: Tensor, segment: Tensor, distinct: Tensor) -> None:
+        points = segment.shape[1]
         # A later segment always tops the running maximum, and only an exact copy ties with it.
-        key = ((segment - (1 << 15) + 1) << 48) + (((1 << 31) - later_keys[:, 0]) << 16) - distinct
-        # A ranked point's key becomes its rank above _LOWEST; the first column stays above those.
-        self._keys = pad(key, (1, 0), value=_LOWEST + MAX_POINTS + 1)
+        key = ((segment << 32) - later_keys[:, 0] + (1 << 31)) * points - distinct
+        # A ranked point's key counts down from 0, so it stays below the first column's.
+        self._keys = pad(key, (1, 0))
         self._points = self._keys[:, 1:]
+        self._passes = 0
 
-    def peel(self, rank: int) -> None:
-        front = self._keys.cummax(1).values[:, 1:] == self._points
-        self._points.masked_fill_(front, _LOWEST + rank)
+    def peel(self) -> None:
+        survives = self._keys.cummax(1).values[:, 1:].ne_(self._points)
+        self._points.mul_(survives).sub_(1)
+        self._passes += 1
 
-    def ranks(self, unranked: int) -> Tensor:
-        return self._points.clamp(max=_LOWEST + unranked) - _LOWEST
+    def minus_one_if_ranked(self) -> Tensor:
+        return self._points.clamp(-1, 0)
+
+    def ranks(self) -> Tensor:
+        return self._points.clamp(max=0) + self._passes
 
 
 class _Bitsets:
@@ -78,15 +83,18 @@ class _Bitsets:
         self._alive = torch.ones_like(segment)
         self._survived = torch.zeros_like(segment)
 
-    def peel(self, rank: int) -> None:
+    def peel(self) -> None:
         runs, words, points = self._dominators.shape
         bits = pad(self._alive, (0, len(self._bit) - points)) * self._bit
         alive_words = bits.view(runs, words, -1).sum(2, keepdim=True)
         self._alive = (self._dominators & alive_words).amax(1).sign()
         self._survived += self._alive
 
-    def ranks(self, unranked: int) -> Tensor:
-        return torch.maximum(self._survived, self._alive * unranked)
+    def minus_one_if_ranked(self) -> Tensor:
+        return self._alive - 1
+
+    def ranks(self) -> Tensor:
+        return self._survived
 
 
 def _peel(
@@ -97,12 +105,11 @@ def _peel(
         segment.device.type, _PASSES_BETWEEN_READS_ELSEWHERE if may_wait else passes
     )
     for rank in range(passes):
-        if rank and rank % between_reads == 0:
-            is_ranked = (passes - peeler.ranks(passes)).sign()
-            if not need.scatter_add(1, segment, -is_ranked).amax() > 0:
-                break
-        peeler.peel(rank)
-    return peeler.ranks(passes)
+        is_due = rank and rank % between_reads == 0
+        if is_due and need.scatter_add(1, segment, peeler.minus_one_if_ranked()).amax() <= 0:
+            break
+        peeler.peel()
+    return peeler.ranks()
 
 
 # The compiler sees the loop as one op, so that its early exit does not break the graph.
@@ -113,7 +120,7 @@ _opaque_peel.register_fake(lambda later_keys, segment, *_: segment.new_empty(seg
 def front_ranks(
     later_keys: Tensor, segment: Tensor, distinct: Tensor, need: Tensor, passes: int, may_wait: bool
 ) -> Tensor:
-    """Each point's front within its segment, from 0; `passes` for a point that was not needed.
+    """Each point's front within its segment, from 0. Those not needed share a later one.
 
     Args:
         later_keys: The objectives after the first, (runs, objectives - 1, points): order keys for

@@ -49,10 +49,10 @@ def take(points: Points, index: Tensor) -> Points:
 def take_rows(x: Tensor, index: Tensor) -> Tensor:
     """`x[run, index[run]]` for each run. Whole rows copy far faster than `gather` reads them."""
     runs, points, width = x.shape
+    # Unlike `view`, this makes the compiler store `x` and not redo its last op for each element.
+    rows = x.contiguous().as_strided((runs * points, width), (width, 1))
     first_rows = torch.arange(0, runs * points, points, device=x.device)[:, None]
-    return (
-        x.reshape(-1, width).index_select(0, (index + first_rows).flatten()).view(runs, -1, width)
-    )
+    return rows.index_select(0, (index + first_rows).flatten()).view(runs, -1, width)
 
 
 def take_columns(values: Tensor, index: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpps.ops.fronts import front_ranks, run_bounds, run_ids, run_numbers
+from torchpps.ops.fronts import changes, front_ranks, run_bounds, run_ids
 from torchpps.ops.points import sum_rows, take_columns
 
 
@@ -37,9 +37,8 @@ def rank(
     league, regrouped = league.gather(1, order).sort(dim=1, stable=True)
     order, lexical = order.gather(1, regrouped), lexical.gather(1, regrouped)
 
-    new_segment = league[:, 1:] != league[:, :-1]
-    segment = run_numbers(new_segment)
-    distinct = run_numbers(new_segment | (lexical[:, 1:] != lexical[:, :-1]))
+    new_segment = changes(league)
+    segment, distinct = new_segment.cumsum(1), (new_segment | changes(lexical)).cumsum(1)
     need = _needs(segment, None if group is None else league >> 33, quota, ordered)
     depth = front_ranks(
         take_columns(later_keys, order), segment, distinct, need, quota, may_wait=group is None
@@ -60,13 +59,13 @@ def first_front(f: Tensor) -> tuple[Tensor, Tensor]:
     """
     f, lexical, later_keys = _comparable(f)
     lexical, order = lexical.sort(dim=1, stable=True)
-    is_new = lexical[:, 1:] != lexical[:, :-1]
+    is_new = changes(lexical)
     later_keys, whole = take_columns(later_keys, order), torch.zeros_like(order)
-    depth = front_ranks(later_keys, whole, run_numbers(is_new), whole, 1, may_wait=False)
+    depth = front_ranks(later_keys, whole, is_new.cumsum(1), whole, 1, may_wait=False)
     if f.shape[1] > 2:
-        is_new = is_new | (later_keys[..., 1:] != later_keys[..., :-1]).any(1)
+        is_new = is_new | changes(later_keys).amax(1)
     is_valid = f[:, 0].gather(1, order) < torch.inf
-    return order, (depth == 0) & is_valid & pad(is_new, (1, 0), value=True)
+    return order, (depth == 0) & is_valid & pad(is_new[:, 1:] == 1, (1, 0), value=True)
 
 
 def _comparable(f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -85,7 +84,7 @@ def _comparable(f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _count_at_most(values: Tensor) -> Tensor:
     ordered, order = values.sort(dim=-1)
-    ids = run_ids(ordered)
+    ids = pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(-1)
     return torch.empty_like(order).scatter_(-1, order, run_bounds(ids)[1].gather(-1, ids))
 
 

@@ -50,13 +50,14 @@ def nudge_(x: Tensor, site: Tensor, step: Tensor, span: Tensor) -> None:
     x.scatter_add_(2, index, step[..., None] * span.expand_as(x).gather(2, index))
 
 
-def mutate_(x: Tensor, u_site: Tensor, step: Tensor, span: Tensor) -> Tensor:
-    """Moves each variable with probability 1/variables by `step` times its `span`, in place."""
+def mutate(x: Tensor, u_site: Tensor, step: Tensor, span: Tensor) -> Tensor:
+    """Moves each variable with probability 1/variables by `step` times its `span`. `x` is contiguous."""
     runs, points, variables = x.shape
     site, inside = random.sites(u_site, points * variables, 1 / variables)
     spans = span.expand(points, variables).reshape(1, -1).expand(runs, -1).gather(1, site)
-    x.view(runs, -1).scatter_add_(1, site, step * inside * spans)
-    return x
+    # After `view`, the compiler would compute `x` in one flat loop, which it cannot vectorize.
+    flat = x.as_strided((runs, points * variables), (points * variables, 1))
+    return flat.scatter_add(1, site, step * inside * spans).view_as(x)
 
 
 def polynomial_mutation(
@@ -64,7 +65,7 @@ def polynomial_mutation(
 ) -> Tensor:
     """Clips `x` to its bounds, mutates it, and clips again."""
     step = polynomial_step(u_step, _DISTRIBUTION_INDEX)
-    mutated = mutate_(clip(x, lower, upper).contiguous(), u_site, step, span)
+    mutated = mutate(clip(x, lower, upper).contiguous(), u_site, step, span)
     return mutated.clamp_min_(lower).clamp_max_(upper)
 
 
@@ -80,8 +81,7 @@ def bounce_back_(
     `child` is used up, as a new tensor of this size costs more than the arithmetic.
     """
     clipped = clip(child, lower, upper)
-    # Arithmetic on a 0/1 factor, as `where` is many times slower on an unpredictable mask.
-    outside = child.sub_(clipped).sign_().abs_()
+    outside = child.ne_(clipped)
     return clipped.add_(outside.mul_(share).mul_(parent - clipped))
 
 

@@ -63,6 +63,13 @@ def fold_in_place(rows: Tensor, groups: int) -> Tensor:
     return rows
 
 
+def repeated(row: Tensor, count: int) -> Tensor:
+    """`count` copies of a row, to use in place of broadcasting, whose gradient is a `sum(0)`."""
+    if not row.requires_grad:
+        return row.expand(count, -1)
+    return row[None].index_select(0, torch.zeros(count, dtype=torch.int64, device=row.device))
+
+
 def total(rows: Tensor) -> Tensor:
     """The sum of the rows."""
     return fold(rows, 1)[0]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpps.suites import fronts
-from torchpps.suites.arithmetic import Column, fold, power, root, sphere
+from torchpps.suites.arithmetic import Column, fold, power, repeated, root, sphere
 from torchpps.suites.benchmark import Benchmark
 
 # Of the variables after the position on the front. The rest have (-2, 2).
@@ -58,12 +58,13 @@ class CF(Benchmark):
 
     def _optimum(self, x: Tensor) -> Tensor:
         """Where the other variables lie on the unconstrained Pareto set."""
+        x1 = repeated(x[0], len(x) - self.objectives + 1)
         if self.number == 1:
-            return power(x[0], self._exponents.like(x))
+            return power(x1, self._exponents.like(x))
         if self.objectives == 3:
-            return 2 * x[1] * (2 * math.pi * x[0] + self._phases.like(x)).sin()
-        wave = (6 * math.pi * x[0] + self._phases.like(x)).sin()
-        return 0.8 * x[0] * wave if self.number in (5, 6) else wave
+            return 2 * repeated(x[1], len(x1)) * (2 * math.pi * x1 + self._phases.like(x)).sin()
+        wave = (6 * math.pi * x1 + self._phases.like(x)).sin()
+        return 0.8 * x1 * wave if self.number in (5, 6) else wave
 
     def _curve(self, x1: Tensor) -> Tensor:
         match self.number:

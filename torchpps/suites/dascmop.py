@@ -13,6 +13,7 @@ from torchpps.suites.arithmetic import (
     Column,
     Ellipses,
     nested_products,
+    repeated,
     rippled_distance,
     root,
     sphere,
@@ -64,9 +65,10 @@ class DASCMOP(Benchmark):
     def _distance(self, x: Tensor) -> Tensor:
         others = x[self.objectives - 1 :]
         if self.number <= 3:
-            return total((others - (math.pi / 2 * x[0]).sin()).square())
+            return total((others - repeated((math.pi / 2 * x[0]).sin(), len(others))).square())
         if self.number == 9:
-            return total((others - (self._rates.like(x) * (x[0] + x[1])).cos()).square())
+            angles = self._rates.like(x) * repeated(x[0] + x[1], len(others))
+            return total((others - angles.cos()).square())
         return rippled_distance(others)
 
     def _shape(self, position: Tensor) -> Tensor:

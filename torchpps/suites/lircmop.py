@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from torchpps.suites import fronts
-from torchpps.suites.arithmetic import Column, Ellipses, fold_in_place, root, sphere, total
+from torchpps.suites.arithmetic import (
+    Column,
+    Ellipses,
+    fold_in_place,
+    repeated,
+    root,
+    sphere,
+    total,
+)
 from torchpps.suites.benchmark import Benchmark
 
 SHIFT = 0.7057
@@ -59,7 +67,7 @@ class LIRCMOP(Benchmark):
     def _distances(self, x1: Tensor, others: Tensor) -> Tensor:
         """g1 and g2, from the odd and the even variables."""
         # In place: this is the one large tensor, and most of an evaluation's time.
-        angles = (self._rates.like(x1) * x1).add_(self._phases.like(x1))
+        angles = (self._rates.like(x1) * repeated(x1, len(others))).add_(self._phases.like(x1))
         return fold_in_place(angles.sin_().sub_(others).pow_(2), 2).flip(0)
 
     def _curve(self, x1: Tensor) -> Tensor:

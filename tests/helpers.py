@@ -1,0 +1,47 @@
+"""A small problem with a known front, and ways to run and compare."""
+
+import pytest
+import torch
+
+import torchpps as tp
+from torchpps.algorithms import ALGORITHMS, get_algorithm
+
+every_algorithm = pytest.mark.parametrize("name", ALGORITHMS)
+_T = torch.linspace(0.2, 1, 200, dtype=torch.float64)
+FRONT = torch.stack([_T, 1 - _T], dim=1)
+
+
+def objectives(x):
+    distance = (x[:, 1:] - 0.5).square().sum(1)
+    return torch.stack([x[:, 0] + distance, 1 - x[:, 0] + distance], dim=1)
+
+
+def line(x):
+    """Its front is FRONT."""
+    return tp.Evaluation(objectives(x), ge=x[:, 0] - 0.2)
+
+
+def unit_problem(function=line, variables=3, **options):
+    return tp.Problem(function, [0] * variables, [1] * variables, **options)
+
+
+def solve(problem, name, device, *, population=40, generations=60, seeds=2, **options):
+    algorithm = get_algorithm(name, population=population)
+    budget = population * generations
+    return tp.minimize(
+        problem, algorithm, seeds=seeds, evaluations=budget, device=device, **options
+    )
+
+
+def assert_same_runs(got, expected):
+    for one, other in zip(got, expected, strict=True):
+        assert (one.seed, one.evaluations) == (other.seed, other.evaluations)
+        assert one.invalid_evaluations == other.invalid_evaluations
+        torch.testing.assert_close(one.least_violated, other.least_violated, rtol=0, atol=0)
+
+
+def assert_same_results(got, expected):
+    assert_same_runs(got, expected)
+    assert torch.equal(got.history.evaluations, expected.history.evaluations)
+    for part in (lambda history: history.diagnostics, lambda history: history.hypervolume()):
+        torch.testing.assert_close(part(got.history), part(expected.history), rtol=0, atol=0)

@@ -1,0 +1,61 @@
+import functools
+
+import pytest
+import torch
+
+import torchpps as tp
+from tests.helpers import FRONT, assert_same_runs, every_algorithm, solve, unit_problem
+from torchpps.engine import compiling
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    yield
+    compiling._compiled.cache_clear()
+    torch.compiler.reset()
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    """Traces as `torch.compile` does, with no graph break allowed, but generates no code."""
+    traced = []
+
+    def backend(graph, inputs, **_):
+        traced.append(graph)
+        return graph.forward
+
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
+    return traced
+
+
+@every_algorithm
+@pytest.mark.filterwarnings("error:compile=True")
+def test_each_step_is_one_graph_that_a_suite_shares(name, graphs):
+    def run(problem, compile):
+        return solve(tp.get_problem(problem), name, "cpu", generations=30, compile=compile)
+
+    assert_same_runs(run("lircmop5", True), run("lircmop5", False))
+    count = len(graphs)
+    assert count == {"pps-m2m": 3, "pps-gradient": 6}.get(name, 2)
+    run("lircmop7", True)
+    assert len(graphs) == count
+
+
+@pytest.mark.filterwarnings("error:compile=True")
+def test_generated_code_solves_the_problem(device):
+    algorithm = tp.PPSM2M(population=40, merge_at=1)
+    result = tp.minimize(
+        unit_problem(), algorithm, seeds=2, evaluations=2400, device=device, compile=True
+    )
+    assert result.igd(FRONT).max() < 0.03
+
+
+def test_without_a_compiler_the_run_goes_on_in_eager_mode(monkeypatch):
+    expected = solve(unit_problem(), "moead-cdp", "cpu", generations=5)
+    with (
+        torch._inductor.config.patch({"cpp.cxx": ("no-such-compiler",), "fx_graph_cache": False}),
+        pytest.warns(RuntimeWarning, match="goes on in eager mode.*compiler") as caught,
+    ):
+        got = solve(unit_problem(), "moead-cdp", "cpu", generations=5, compile=True)
+    assert sum("eager mode" in str(each.message) for each in caught) == 1
+    assert_same_runs(got, expected)

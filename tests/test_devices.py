@@ -1,0 +1,124 @@
+"""The accelerator's path, checked without one: fake tensors raise on a host read or a mixed device."""
+
+import contextlib
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchpps as tp
+from tests.helpers import every_algorithm, solve, unit_problem
+from torchpps.algorithms import get_algorithm
+from torchpps.engine import devices, memory
+
+# The CPU build of torch cannot index fake CUDA tensors; there "meta" stands in.
+HAS_FAKE_CUDA = torch.version.cuda is not None and torch.__version__ >= "2.13"
+FAKE = torch.device("cuda", 0) if HAS_FAKE_CUDA else torch.device("meta")
+
+
+class OneDeviceNoDoubles(TorchDispatchMode):
+    """Stricter than torch: a generation may not touch the CPU or float64 at all."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **(options or {}))
+        for tensor in torch.utils._pytree.tree_leaves((arguments, options, result)):
+            if isinstance(tensor, torch.Tensor) and tensor.ndim:
+                assert tensor.device == FAKE, f"{function} met a tensor on {tensor.device}"
+                assert tensor.dtype != torch.float64, f"{function} met float64"
+        return result
+
+
+def run_on_fake_device(monkeypatch, problem, algorithm, generations):
+    """Set-up is real and on the CPU; every generation runs on fake tensors."""
+    monkeypatch.setattr(memory, "_capacity", lambda device: 1 << 34)
+    mode = FakeTensorMode(allow_non_fake_inputs=True) if HAS_FAKE_CUDA else contextlib.nullcontext()
+    layout = algorithm._layout(problem.pareto_front().shape[1])
+    monkeypatch.setattr(type(algorithm), "_layout", lambda self, objectives: layout)
+    optimizer = tp.Optimizer(
+        problem, algorithm, seeds=2, evaluations=20 * algorithm.population, device="cpu"
+    )
+    search = optimizer._search
+    scoring = optimizer._prepare(problem.pareto_front().shape[1])
+    monkeypatch.setattr(
+        optimizer, "_prepare", lambda objectives: search.prepare(objectives) or scoring
+    )
+    with mode:
+        for owner in (search, search.space):
+            for field, value in vars(owner).items():
+                setattr(
+                    owner, field, tp.ops.tree.map_tensors(lambda tensor: tensor.to(FAKE), value)
+                )
+        optimizer.tell(problem.evaluate(optimizer.ask()))
+        while optimizer.generation < generations and not optimizer.done:
+            with OneDeviceNoDoubles():
+                optimizer.tell(problem.evaluate(optimizer.ask()))
+    return optimizer
+
+
+@every_algorithm
+@pytest.mark.parametrize("problem", ["lircmop7", "lircmop13"])
+def test_a_generation_stays_on_the_device_and_reads_nothing(name, problem, monkeypatch):
+    if name == "pps-gradient" and HAS_FAKE_CUDA and not torch.cuda.is_available():
+        # Autograd's engine needs a real GPU for CUDA tensors, even fake ones.
+        monkeypatch.setitem(globals(), "HAS_FAKE_CUDA", False)
+        monkeypatch.setitem(globals(), "FAKE", torch.device("meta"))
+    # A ranking of the whole population reads once in 16 passes, so 12 points need no read.
+    algorithm = get_algorithm(name, population=12 if name == "nsga2-cdp" else 180)
+    assert run_on_fake_device(monkeypatch, tp.get_problem(problem), algorithm, 3).generation == 3
+
+
+@pytest.mark.parametrize("problem", ["lircmop7", "lircmop13"])
+def test_the_merged_stage_reads_only_between_blocks_of_passes(problem, monkeypatch):
+    def run(population):
+        algorithm = tp.PPSM2M(population=population, merge_at=0)
+        assert algorithm._reads_device(algorithm._phase(1, 20))
+        with monkeypatch.context() as patch:
+            return run_on_fake_device(patch, tp.get_problem(problem), algorithm, 3)
+
+    assert run(16).generation == 3
+    with pytest.raises(RuntimeError, match=r"_local_scalar_dense|meta tensors"):
+        run(17)
+
+
+@pytest.mark.parametrize(
+    ("cuda", "mps", "dtype", "expected"),
+    [(True, True, None, "cuda"), (False, True, None, "mps"), (False, True, torch.float64, "cpu")],
+)
+def test_auto_takes_cuda_then_mps_then_the_cpu(monkeypatch, cuda, mps, dtype, expected):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
+    monkeypatch.setattr(devices, "_missing_op", lambda device: None)
+    assert devices.choose_device("auto", dtype).type == expected
+
+
+def test_the_probe_for_missing_ops_passes_where_all_exist_and_names_a_gap(monkeypatch):
+    def missing(*_):
+        raise NotImplementedError("aten::searchsorted is not implemented")
+
+    probe = devices._missing_op.__wrapped__
+    assert probe(torch.device("cpu")) is None
+    monkeypatch.setattr(torch, "searchsorted", missing)
+    assert "aten::searchsorted" in probe(torch.device("cpu"))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_function_sees_the_dtype_and_the_result_says_the_device(device, dtype):
+    if device == "mps" and dtype == torch.float64:
+        pytest.skip("MPS has no float64")
+    seen = set()
+    problem = unit_problem(lambda x: seen.add((x.dtype, x.device.type)) or x)
+    result = solve(problem, "pps-m2m", device, generations=3, dtype=dtype)
+    assert seen == {(dtype, torch.device(device).type)}
+    assert result[0].x.dtype == dtype
+    assert f"on {device}" in repr(result)
+
+
+def test_large_jobs_are_split_into_even_parts():
+    def at_once(runs, population):
+        return memory.runs_at_once(
+            memory.Size(runs, population, 30, 2, torch.float32), torch.device("cpu")
+        )
+
+    assert at_once(30, 300) == 30
+    assert at_once(30, 20_000) == 2
