@@ -74,7 +74,7 @@ def test_sbx_keeps_the_mean_and_has_debs_spread(device):
     (u,) = draw(device, 20_000)
     ones = torch.ones(1, 20_000, 1, device=device)
     first, second = (
-        variation.simulated_binary_crossover(ones, -ones, u[..., None]).cpu().chunk(2, 1)
+        variation.simulated_binary_crossover(ones, -ones, u[..., None], 20).cpu().chunk(2, 1)
     )
     assert torch.allclose(first, -second, atol=1e-6)
     crossed = first[first != 1]

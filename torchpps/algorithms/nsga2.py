@@ -22,7 +22,7 @@ class NSGA2CDP(Algorithm):
     """NSGA-II, with feasible points always first.
 
     The population is kept best first, so the lower of two random indices wins a tournament.
-    On a problem with equalities, half of the pairs cross along the line between the parents, as
+    On a problem with equalities, half of the pairs cross widely along the line through the parents, as
     crossing each variable on its own almost always leaves the constraint's surface.
     """
 
@@ -46,8 +46,12 @@ class NSGA2CDP(Algorithm):
         winners = random.below(torch.minimum(u_one, u_other), points)
         first, second = take_rows(x, winners).chunk(2, dim=1)
         u_cross, along_line = u_cross.view(runs, pairs, -1), state.memory.along_line
-        u_cross = u_cross * (1 - along_line) + u_cross[..., :1] * along_line
-        child = variation.simulated_binary_crossover(first, second, u_cross)
+        # A draw from the upper half always crosses.
+        u_cross = (
+            u_cross * (1 - along_line) + u_cross[..., :1].maximum(1 - u_cross[..., :1]) * along_line
+        )
+        index = variation.DISTRIBUTION_INDEX * (1 - along_line) + along_line
+        child = variation.simulated_binary_crossover(first, second, u_cross, index)
         bounds = context.lower, context.upper, context.span
         return variation.polynomial_mutation(child[:, :points], u_site, u_step, *bounds), None
 

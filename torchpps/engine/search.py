@@ -167,7 +167,7 @@ class Search:
                 (gradient,) = torch.autograd.grad(loss.sum(), outcome.evaluated, allow_unused=True)
         if gradient is None:
             raise no_gradient(self.algorithm.name, "its objectives are detached from x")
-        return gradient
+        return gradient.contiguous()  # Sums along a strided axis round by position.
 
 
 def _count_invalid(points: Points) -> Tensor:

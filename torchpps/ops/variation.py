@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpps.ops import random
 
-_DISTRIBUTION_INDEX = 20
+DISTRIBUTION_INDEX = 20
 
 
 def power(base: Tensor, exponent: Tensor | float) -> Tensor:
@@ -64,7 +64,7 @@ def polynomial_mutation(
     x: Tensor, u_site: Tensor, u_step: Tensor, lower: Tensor, upper: Tensor, span: Tensor
 ) -> Tensor:
     """Clips `x` to its bounds, mutates it, and clips again."""
-    step = polynomial_step(u_step, _DISTRIBUTION_INDEX)
+    step = polynomial_step(u_step, DISTRIBUTION_INDEX)
     mutated = mutate(clip(x, lower, upper).contiguous(), u_site, step, span)
     return mutated.clamp_min_(lower).clamp_max_(upper)
 
@@ -85,13 +85,15 @@ def bounce_back_(
     return clipped.add_(outside.mul_(share).mul_(parent - clipped))
 
 
-def simulated_binary_crossover(first: Tensor, second: Tensor, u: Tensor) -> Tensor:
+def simulated_binary_crossover(
+    first: Tensor, second: Tensor, u: Tensor, index: Tensor | float
+) -> Tensor:
     """Two children a pair, joined along the points axis. Each variable crosses half the time."""
     # One uniform's leading bits decide whether to cross, whether to swap, and which side to take.
     crosses, u = _split_bit(u)
     swaps, u = _split_bit(u)
     expands, u = _split_bit(u)
-    spread = power(u, (1 - 2 * expands) / (_DISTRIBUTION_INDEX + 1)) * (1 - 2 * swaps)
+    spread = power(u, (1 - 2 * expands) / (index + 1)) * (1 - 2 * swaps)
     shift = crosses * (spread - 1) * (first - second) * 0.5
     return torch.cat([first + shift, second - shift], dim=1)
 
