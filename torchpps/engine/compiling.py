@@ -32,7 +32,8 @@ class Steps:
                     RuntimeWarning,
                     stacklevel=2,
                 )
-        return getattr(self._algorithm, step)(state, *arguments)
+        with torch.inference_mode():  # It spares each op autograd's bookkeeping.
+            return getattr(self._algorithm, step)(state, *arguments)
 
     def _call_compiled(self, step: str, state: State, *arguments: Any) -> Any:
         x, values = state.population
@@ -56,10 +57,12 @@ def _compiled(
     own_copy = types.FunctionType(
         method.__code__.replace(), method.__globals__, closure=method.__closure__
     )
-    options = {
+    options: dict[str, Any] = {
         "triton.cudagraphs": graphed,
         # Eager mode checks every index, and the tests run there.
         "assert_indirect_indexing": False,
         "size_asserts": False,
     }
+    if step == "_advance":  # Selection is mostly indexing, which explicit SIMD code slows down.
+        options["cpp.simdlen"] = 1
     return torch.compile(own_copy, fullgraph=True, dynamic=False, options=options)

@@ -61,6 +61,7 @@ class Search:
         self._bounds = lower, upper, upper - lower
         self._layout = None
         self._runs_at_once = len(seeds)
+        memory.keep_heap_warm()
 
     def prepare(self, objectives: int) -> None:
         """Builds what depends on the number of objectives, which the first evaluation reveals."""

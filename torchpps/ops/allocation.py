@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpps.ops import random
 from torchpps.ops.directions import unit_directions
-from torchpps.ops.points import sum_rows
+from torchpps.ops.points import stored, sum_rows
 from torchpps.ops.ranking import order_keys, rank
 
 
@@ -32,7 +32,7 @@ def nearest_direction(offsets: Tensor, directions: Tensor) -> Tensor:
     """The first direction with the largest cosine to each of `offsets`, (runs, points)."""
     count = directions.shape[1]
     # The offset's own length is the same for every direction, so dot products suffice.
-    dots = sum_rows(offsets.nan_to_num(posinf=0.0)[:, :, None] * directions)
+    dots = sum_rows(stored(offsets.nan_to_num(posinf=0.0))[:, :, None] * directions)
     # `argmax` across this axis is ten times slower than the two maxima.
     countdown = torch.arange(count, 0, -1, device=dots.device, dtype=dots.dtype)[:, None]
     return count - dots.eq_(dots.amax(1, keepdim=True)).mul_(countdown).amax(1).long()

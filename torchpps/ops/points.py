@@ -1,5 +1,6 @@
 """Evaluated points, and ways to pick among them."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -41,6 +42,13 @@ def join(first: Points, second: Points) -> Points:
     return Points(torch.cat([first.x, second.x], 1), torch.cat([first.values, second.values], 2))
 
 
+def stored(values: Tensor, *shape: int) -> Tensor:
+    """`values` in a new shape. The compiler must store them, and not redo their last op on each use."""
+    shape = shape or tuple(values.shape)
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    return values.contiguous().as_strided(shape, strides)
+
+
 def take(points: Points, index: Tensor) -> Points:
     """The points at `index`, (runs, chosen)."""
     return Points(take_rows(points.x, index), take_columns(points.values, index))
@@ -49,8 +57,7 @@ def take(points: Points, index: Tensor) -> Points:
 def take_rows(x: Tensor, index: Tensor) -> Tensor:
     """`x[run, index[run]]` for each run. Whole rows copy far faster than `gather` reads them."""
     runs, points, width = x.shape
-    # Unlike `view`, this makes the compiler store `x` and not redo its last op for each element.
-    rows = x.contiguous().as_strided((runs * points, width), (width, 1))
+    rows = stored(x, runs * points, width)
     first_rows = torch.arange(0, runs * points, points, device=x.device)[:, None]
     return rows.index_select(0, (index + first_rows).flatten()).view(runs, -1, width)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpps.ops import random
+from torchpps.ops.points import stored
 
 DISTRIBUTION_INDEX = 20
 
@@ -51,12 +52,11 @@ def nudge_(x: Tensor, site: Tensor, step: Tensor, span: Tensor) -> None:
 
 
 def mutate(x: Tensor, u_site: Tensor, step: Tensor, span: Tensor) -> Tensor:
-    """Moves each variable with probability 1/variables by `step` times its `span`. `x` is contiguous."""
+    """Moves each variable with probability 1/variables by `step` times its `span`."""
     runs, points, variables = x.shape
     site, inside = random.sites(u_site, points * variables, 1 / variables)
     spans = span.expand(points, variables).reshape(1, -1).expand(runs, -1).gather(1, site)
-    # After `view`, the compiler would compute `x` in one flat loop, which it cannot vectorize.
-    flat = x.as_strided((runs, points * variables), (points * variables, 1))
+    flat = stored(x, runs, points * variables)
     return flat.scatter_add(1, site, step * inside * spans).view_as(x)
 
 
@@ -65,7 +65,7 @@ def polynomial_mutation(
 ) -> Tensor:
     """Clips `x` to its bounds, mutates it, and clips again."""
     step = polynomial_step(u_step, DISTRIBUTION_INDEX)
-    mutated = mutate(clip(x, lower, upper).contiguous(), u_site, step, span)
+    mutated = mutate(clip(x, lower, upper), u_site, step, span)
     return mutated.clamp_min_(lower).clamp_max_(upper)
 
 
