@@ -62,12 +62,14 @@ class Algorithm:
             value, limits = getattr(self, each.name), each.metadata
             if each.type is bool:
                 flag(each.name, value)
-            elif each.type is float:
+            elif value is None and each.type not in (int, float):
+                continue
+            elif each.type in (int, int | None):
+                value = whole_number(each.name, value, least=limits["least"])
+            else:
                 value = real_number(each.name, value, least=limits["least"], most=limits["most"])
                 if limits["above"] and value == limits["least"]:
                     raise ValueError(f"{each.name} must be above {limits['least']}")
-            elif value is not None or each.type is int:
-                value = whole_number(each.name, value, least=limits["least"])
             object.__setattr__(self, each.name, value)
 
     @property

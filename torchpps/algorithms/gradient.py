@@ -33,6 +33,8 @@ class PPSGradient(PPSPlus):
     name: ClassVar[str] = "pps-gradient"
 
     population: int = parameter(100, least=4)
+    epsilon_end: float = parameter(0.8, most=1, above=True)
+    coordinate_share: float = parameter(0.3, most=1)
     archive_mating: float = parameter(0.0, most=1)
     steps: int = parameter(12, least=1)
 

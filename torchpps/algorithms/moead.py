@@ -221,6 +221,7 @@ class PPSMOEAD(MOEAD, ImprovedEpsilon):
     name: ClassVar[str] = "pps-moead"
 
     switch_window: int | None = parameter(20, least=1)
+    tau: float | None = parameter(0.1, most=1)
 
     def _first_rule(self, first: Points, context: Context) -> PushPullRule:
         return PushPullRule(
@@ -232,7 +233,7 @@ class PPSMOEAD(MOEAD, ImprovedEpsilon):
         largest = torch.maximum(largest, epsilon.largest_violation(children.penalty))
         stage = epsilon.track_change(stage, ideal, scaling.worst(parents.f), self.normalize)
         feasible = epsilon.feasible_fraction(parents.penalty)
-        stage = self._next_stage(stage, largest, feasible / (1 - feasible), context.progress)
+        stage = self._next_stage(stage, largest, feasible / (1 - feasible), context)
         return PushPullRule(stage, largest)
 
     def _diagnostics(self, memory: Any) -> dict[str, Tensor]:

@@ -46,11 +46,12 @@ class PPSPlus(PushPull):
 
     population: int = parameter(300, least=4)
     archive: bool = True
+    epsilon_end: float = parameter(0.65, most=1, above=True)
     cp: float = parameter(6.0, above=True)
     neighbours: int = parameter(20, least=2)
     rivals: int = parameter(4, least=1)
     archive_mating: float = parameter(0.6, most=1)
-    coordinate_share: float = parameter(0.3, most=1)
+    coordinate_share: float = parameter(0.45, most=1)
     small_step_share: float = parameter(0.3, most=1)
 
     def _layout(self, objectives: int) -> Layout:

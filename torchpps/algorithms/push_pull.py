@@ -43,18 +43,20 @@ class ImprovedEpsilon(PushPull):
     """Pulls with an epsilon that shrinks fast while feasible points are scarce, and else relaxes.
 
     Attributes:
-        tau: The rate at which it shrinks.
+        tau: The rate at which it shrinks. None takes the paper's 0.1, raised in a run of under
+            1,000 generations so that epsilon falls as far in the same share of the run.
         alpha: The feasible share below which they count as scarce.
     """
 
-    tau: float = parameter(0.1, most=1)
+    tau: float | None = parameter(None, most=1)
     alpha: float = parameter(0.95, most=1)
 
     def _next_stage(
-        self, stage: Stage, largest: Tensor, feasible: Tensor, progress: Tensor
+        self, stage: Stage, largest: Tensor, feasible: Tensor, context: Context
     ) -> Stage:
-        ceiling = epsilon.decay(progress, self.epsilon_end, self.cp)
-        shrunk, relaxed = (1 - self.tau) * stage.epsilon, stage.first_epsilon * ceiling
+        ceiling = epsilon.decay(context.progress, self.epsilon_end, self.cp)
+        kept = 0.9 ** max(1, 1000 / context.generations) if self.tau is None else 1 - self.tau
+        shrunk, relaxed = kept * stage.epsilon, stage.first_epsilon * ceiling
         following = torch.where(feasible < self.alpha, shrunk, relaxed)
         return epsilon.pull(stage, self._has_settled(stage), largest, following, ceiling == 0)
 
