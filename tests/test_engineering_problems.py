@@ -47,7 +47,7 @@ def test_fronts_approach_the_known_optimum_and_never_pass_it(
     result = tp.minimize(problem, seeds=2, evaluations=60_000, device=device)
     assert all(len(run.f) > 20 for run in result)
     front = result.merged_front()
-    assert 0.999 < front.f[:, 0].min() / least_first_objective < 2
+    assert 0.999 < front.f[:, 0].min() / least_first_objective < 1.25
     whole = front.x[:, list(problem.integers)]
     assert torch.equal(whole, whole.round())
 

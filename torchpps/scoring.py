@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpps.metrics import indicators
+from torchpps.metrics.estimates import Effort
 from torchpps.tables import read_points
 
 
@@ -46,12 +47,16 @@ class Scoring:
         target = self.minimized(self.true_front if front is None else front, "front")
         return _float64([measure(self.minimized(f), target) for f in fronts])
 
-    def hypervolumes(self, fronts: Iterable[Tensor], reference_point: Any) -> Tensor:
+    def hypervolumes(
+        self, fronts: Iterable[Any], reference_point: Any, effort: Effort | None = None
+    ) -> Tensor:
+        """Of each of `fronts`: exact, unless there are more objectives than `effort` allows."""
         point = self.reference_point if reference_point is None else reference_point
         if point is None:  # Nothing feasible was ever found, so there is nothing to measure.
             return _float64([0.0 for _ in fronts])
         corner = self.minimized(point, "reference_point")
-        return _float64([indicators.hypervolume(self.minimized(f), corner) for f in fronts])
+        measure = indicators.hypervolume if effort is None else effort.hypervolume
+        return _float64([measure(self.minimized(f), corner) for f in fronts])
 
     def reference_for(self, fronts: Sequence[Tensor]) -> Tensor | None:
         """The stated reference point, or else one beyond the true front, or else `fronts`."""

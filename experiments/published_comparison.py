@@ -1,0 +1,61 @@
+"""Tables of a LIR-CMOP study beside the published figures, as Markdown.
+
+    python experiments/published_comparison.py studies/paper [--fronts DIR]
+
+--fronts names a folder of lircmop1.csv to lircmop14.csv, such as jMetal's reference fronts, on which
+to score IGD in place of the computed ones. pps-plus is set beside the best published figure.
+"""
+
+import argparse
+import csv
+from pathlib import Path
+from statistics import geometric_mean
+
+from torchpps.study.folder import StudyFolder
+
+
+def published_figures(metric: str) -> dict[tuple[str, str], tuple[float, float]]:
+    """Mean and standard deviation by algorithm and problem, from the algorithm's own paper."""
+    with Path(__file__).with_name("published.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["metric"] == metric]
+    figures: dict[tuple[str, str], tuple[float, float]] = {}
+    for row in rows:
+        figure, problem = (float(row["mean"]), float(row["std"])), row["problem"]
+        if row["source"] != "vamos-rerun":
+            figures[row["algorithm"], problem] = figure
+        if row["algorithm"] == "pps-moead":
+            figures["pps-plus", problem] = min(figure, figures.get(("pps-plus", problem), figure))
+    return figures
+
+
+def print_table(study: StudyFolder, metric: str, fronts: Path | None) -> None:
+    figures = published_figures(metric)
+    algorithms = [name for name in study.algorithms if (name, study.problems[0]) in figures]
+    if not algorithms:
+        return
+    ratios: dict[str, list[float]] = {name: [] for name in algorithms}
+    digits = 3 if metric == "igd" else 4
+    print(f"\n| {metric.upper()}: ours (published) |", " | ".join(algorithms), "|")
+    print("|---" * (1 + len(algorithms)) + "|")
+    for problem in study.problems:
+        cells = []
+        for name in algorithms:
+            result, front = study.result(problem, name), fronts and fronts / f"{problem}.csv"
+            mean = (result.igd(front) if metric == "igd" else result.hypervolume()).mean().item()
+            published = figures[name, problem][0]
+            cells.append(f"{mean:.{digits}g} ({published:.{digits}g})")
+            if metric == "igd":
+                ratios[name].append(mean / published)
+        print(f"| {problem} |", " | ".join(cells), "|")
+    if metric == "igd":
+        means = (f"**{geometric_mean(each):.2f}**" for each in ratios.values())
+        print("| Geometric mean of the ratios |", " | ".join(means), "|")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", type=Path)
+    parser.add_argument("--fronts", type=Path)
+    options = parser.parse_args()
+    for each in ("igd", "hv"):
+        print_table(StudyFolder.open(options.study), each, options.fronts)
