@@ -1,5 +1,6 @@
 import io
 import math
+import shutil
 
 import moocore
 import numpy as np
@@ -10,10 +11,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import torchpps as tp
+from torchpps.metrics.estimates import estimated_hypervolume
 from torchpps.metrics.indicators import igd
 from torchpps.monitors import pictures
 from torchpps.monitors.progress import ProgressBar
-from torchpps.monitors.scores import QuickIGD, estimated_hypervolume
+from torchpps.monitors.scores import QuickIGD
 from torchpps.monitors.tensorboard import log_result
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*feasible")
@@ -141,6 +143,34 @@ def test_quick_scores_agree_with_the_exact_ones():
     points, corner = random.random((50, 5)) * units, 1.2 * units
     exact = moocore.hypervolume(points, ref=corner)
     assert estimated_hypervolume(points, corner, 2**15) == pytest.approx(exact, rel=0.005)
+
+
+def test_hypervolume_is_estimated_for_more_objectives_than_moocore_takes(solve, tmp_path):
+    few = np.random.default_rng(0).random((20, 3))
+    # Each constant objective stretches the volume by its distance from the corner.
+    points, corner = np.pad(few, ((0, 0), (0, 37))), np.full(40, 1.2)
+    exact = moocore.hypervolume(few, ref=corner[:3]) * 1.2**37
+    assert estimated_hypervolume(points, corner, 2**15) == pytest.approx(exact, rel=0.05)
+    alone = (1.2 - few[0]).prod() * 1.2**37
+    assert estimated_hypervolume(points[:1], corner, 256) == pytest.approx(alone)
+    solve(tp.Problem(lambda x: x, [0] * 40, [1] * 40, name="p"), evaluations=40)
+    assert curve(opened(tmp_path), "p/hv_estimate/mean")[40] > 0
+
+
+def test_logs_stay_put_when_the_function_changes_directory(solve, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "case").mkdir()
+    result = solve(known(), log_dir="logs", callback=lambda _: monkeypatch.chdir(tmp_path / "case"))
+    steps = curve(opened(tmp_path / "logs"), "p/feasible_runs")
+    assert list(steps) == result.history.evaluations.tolist()
+
+
+def test_a_log_folder_that_fails_part_way_costs_only_the_logs(solve, tmp_path):
+    logs = tmp_path / "logs"
+    with pytest.warns(RuntimeWarning, match="without TensorBoard logs") as caught:
+        result = solve(known(), log_dir=logs, callback=lambda _: shutil.rmtree(logs, True))
+    assert len(caught) == 1
+    assert torch.equal(result[0].f, solve(known(), log_dir=None)[0].f)
 
 
 def test_progress_ends_on_the_last_count_on_standard_error(capsys):

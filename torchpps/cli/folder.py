@@ -6,6 +6,7 @@ from typing import Any
 from torchpps import storage
 from torchpps.result import Result
 from torchpps.result_file import load
+from torchpps.settings import lasting
 
 
 class RunFolder:
@@ -33,8 +34,7 @@ class RunFolder:
         if not file.exists():
             return None
         result = load(file)
-        lasting = {k: v for k, v in result.settings.items() if k not in ("device", "versions")}
-        if changes := storage.differences(lasting, settings):
+        if changes := storage.differences(lasting(result.settings), settings):
             raise ValueError(
                 f"{self.path} holds runs with other settings: {'; '.join(changes)}. "
                 "Choose another --out, or delete the folder"

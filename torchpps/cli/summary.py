@@ -3,13 +3,9 @@
 import numpy as np
 from torch import Tensor
 
+from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.metrics.indicators import as_array
-from torchpps.monitors.scores import estimated_hypervolume
 from torchpps.result import Result
-
-# With more, the exact hypervolume of 30 fronts takes longer than finding them.
-_MOST_EXACT_OBJECTIVES = 5
-_HYPERVOLUME_SAMPLES = 2**15
 
 
 def summary_lines(result: Result, front: Tensor | None) -> list[str]:
@@ -36,13 +32,9 @@ def summary_lines(result: Result, front: Tensor | None) -> list[str]:
 
 
 def _hypervolume(result: Result) -> dict[str, str]:
-    scoring, point = result._scoring, as_array(result.reference_point)
-    if len(point) <= _MOST_EXACT_OBJECTIVES:
-        name, values = "HV", as_array(result.hypervolume())
-    else:
-        fronts, corner = [scoring.minimized(run.f) for run in result], scoring.minimized(point)
-        estimates = [estimated_hypervolume(f, corner, _HYPERVOLUME_SAMPLES) for f in fronts]
-        name, values = "HV (estimate)", np.array(estimates)
+    point = as_array(result.reference_point)
+    name = "HV" if FINAL_FRONTS.is_exact(len(point)) else "HV (estimate)"
+    values = as_array(result._scoring.hypervolumes(result._each_front(), point, FINAL_FRONTS))
     coordinates = ", ".join(f"{value:.6g}" for value in point)
     return {name: f"{_statistics(values)}, reference point ({coordinates})"}
 

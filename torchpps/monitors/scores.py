@@ -1,10 +1,7 @@
-"""IGD and hypervolume of a snapshot's fronts, cheap enough to take while the runs go on."""
+"""The IGD of a snapshot's fronts, cheap enough to take while the runs go on."""
 
-import moocore
 import numpy as np
 import torch
-
-from torchpps.metrics import indicators
 
 # A block's distances stay in the cache.
 _BLOCK = 512
@@ -29,15 +26,3 @@ class QuickIGD:
         rows = torch.from_numpy(np.column_stack([centred, lengths, np.ones(len(points))]))
         squares = np.concatenate([(rows @ block).amin(dim=0).numpy() for block in self._blocks])
         return float(np.sqrt(np.maximum(squares, 0)).mean())
-
-
-def estimated_hypervolume(points: np.ndarray, corner: np.ndarray, samples: int) -> float:
-    """A repeatable quasi-Monte Carlo estimate, whose cost does not explode with the objectives."""
-    inside = points[(points < corner).all(axis=1)]
-    if len(inside) < 2:
-        return indicators.hypervolume(inside, corner)
-    # The estimate samples directions, so it needs objectives of like scale.
-    extent = corner - inside.min(axis=0)
-    scaled = (inside - corner) / extent
-    share = moocore.hv_approx(scaled, ref=np.zeros(len(corner)), nsamples=samples)
-    return float(share * extent.prod())

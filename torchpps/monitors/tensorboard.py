@@ -4,25 +4,28 @@ import hashlib
 import json
 import re
 import time
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchpps.metrics import indicators
+from torchpps.history import snapshots_of
+from torchpps.metrics.estimates import Effort
 from torchpps.metrics.indicators import as_array
 from torchpps.monitors import events, pictures
-from torchpps.monitors.scores import QuickIGD, estimated_hypervolume
+from torchpps.monitors.scores import QuickIGD
 from torchpps.monitors.snapshot import Snapshot
 from torchpps.result import Result
 from torchpps.scoring import Scoring
+from torchpps.settings import lasting
 from torchpps.storage import PathLike
 
 # These keep logging to a small share of a run.
 _MOST_FRONT_POINTS = 1000
-_MOST_EXACT_OBJECTIVES = 3
-_HYPERVOLUME_SAMPLES = 256
+_EFFORT = Effort(most_exact_objectives=3, samples=256)
 
 
 class TensorBoardLog:
@@ -36,7 +39,8 @@ class TensorBoardLog:
         scoring: Scoring,
         each_seed: bool = False,
     ) -> None:
-        self._root = Path(log_dir)
+        # A problem's function may change the working directory.
+        self._root = Path(log_dir).absolute()
         self._root.mkdir(parents=True, exist_ok=True)
         self._settings, self._scoring, self._each_seed = settings, scoring, each_seed
         self._problem = settings["problem"]["name"]
@@ -45,8 +49,29 @@ class TensorBoardLog:
         # The summary's file and then each seed's, from the first snapshot on.
         self._files: list[events.EventFile] = []
         self._logged_until = -1
+        self._has_failed = False
 
     def record(self, snapshot: Snapshot) -> None:
+        self._spare_the_run(self._record, snapshot)
+
+    def close(self, result: Result) -> None:
+        """Add what is not logged yet: a stopped run's end, and curves that needed the result."""
+        self._spare_the_run(self._complete, result)
+
+    def _spare_the_run(self, write: Callable[[Any], None], content: Any) -> None:
+        """A folder that never worked is an error. One that fails later costs only the logs."""
+        if self._has_failed:
+            return
+        try:
+            write(content)
+        except OSError as error:
+            self._has_failed = True
+            if self._logged_until < 0:
+                raise
+            message = f"the run goes on without TensorBoard logs in {self._root}: {error.strerror}"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+    def _record(self, snapshot: Snapshot) -> None:
         if not self._files:
             self._open(snapshot)
         fronts = _without_padding(snapshot.fronts)
@@ -72,16 +97,13 @@ class TensorBoardLog:
         self._files[0].write(snapshot.evaluations, values)
         self._logged_until = snapshot.evaluations
 
-    def close(self, result: Result | None) -> None:
-        """Add what is not logged yet: a stopped run's end, and curves that needed the result."""
-        if result is None:
-            return
-        for snapshot in _snapshots(result):
+    def _complete(self, result: Result) -> None:
+        for snapshot in snapshots_of(result.history):
             if snapshot.evaluations > self._logged_until:
-                self.record(snapshot)
+                self._record(snapshot)
         if self._scoring.reference_point is None and result.reference_point is not None:
             self._state_reference_point(result.reference_point)
-            for snapshot in _snapshots(result):
+            for snapshot in snapshots_of(result.history):
                 fronts = _without_padding(snapshot.fronts)
                 curves = self._hypervolumes(fronts, result.reference_point)
                 self._write_curves(snapshot.evaluations, curves)
@@ -121,11 +143,8 @@ class TensorBoardLog:
         self._files[0].write(0, [text])
 
     def _hypervolumes(self, fronts: list[np.ndarray], point: Tensor) -> dict[str, np.ndarray]:
-        signs, corner = self._scoring.signs, self._scoring.minimized(point)
-        if len(corner) <= _MOST_EXACT_OBJECTIVES:
-            return {"hv": np.array([indicators.hypervolume(f * signs, corner) for f in fronts])}
-        estimates = [estimated_hypervolume(f * signs, corner, _HYPERVOLUME_SAMPLES) for f in fronts]
-        return {"hv_estimate": np.array(estimates)}
+        name = "hv" if _EFFORT.is_exact(len(point)) else "hv_estimate"
+        return {name: as_array(self._scoring.hypervolumes(fronts, point, _EFFORT))}
 
     def _write_curves(self, step: int, curves: dict[str, np.ndarray]) -> None:
         """Infinite values are left out; `feasible_runs` and `pulling` tell how many remain."""
@@ -147,27 +166,13 @@ class TensorBoardLog:
 def log_result(log_dir: PathLike, result: Result, *, each_seed: bool = False) -> None:
     """Write the logs that `minimize(log_dir=...)` would have written for `result`."""
     settings, scoring = result.settings, result._scoring
-    TensorBoardLog(log_dir, settings=settings, scoring=scoring, each_seed=each_seed).close(result)
-
-
-def _snapshots(result: Result) -> list[Snapshot]:
-    history = result.history
-    return [
-        Snapshot(
-            int(evaluations),
-            history._fronts[index],
-            {name: curve[index] for name, curve in history.diagnostics.items()},
-            history._population_f[index],
-            history._population_violation[index],
-        )
-        for index, evaluations in enumerate(history.evaluations)
-    ]
+    log = TensorBoardLog(log_dir, settings=settings, scoring=scoring, each_seed=each_seed)
+    log._complete(result)
 
 
 def _identity(settings: dict[str, Any], first: Snapshot) -> str:
     """Equal for a run and its resumption. The first population tells unnamed problems apart."""
-    lasting = {key: value for key, value in settings.items() if key not in ("device", "versions")}
-    digest = hashlib.sha256(json.dumps(lasting, sort_keys=True).encode())
+    digest = hashlib.sha256(json.dumps(lasting(settings), sort_keys=True).encode())
     digest.update(as_array(first.population_f).tobytes())
     digest.update(as_array(first.population_violation).tobytes())
     return digest.hexdigest()[:10]

@@ -7,21 +7,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
-
 from torchpps import storage
 from torchpps.algorithms import Algorithm
+from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.minimization import minimize
-from torchpps.monitors.scores import estimated_hypervolume
 from torchpps.optimizer import Optimizer
 from torchpps.result_file import to_parts
-from torchpps.scoring import Scoring
 from torchpps.study.entries import Recipe
 
-# With more, the exact hypervolume of a cell's fronts takes longer than finding them.
-_MOST_EXACT_OBJECTIVES = 5
-_HYPERVOLUME_SAMPLES = 2**15
 _SECONDS_BETWEEN_REPORTS = 0.5
 
 
@@ -60,17 +53,6 @@ def run_cell(cell: Cell, report: Callable[[float], None] = lambda share: None) -
     return Outcome(content, failure, tuple(dict.fromkeys(str(each.message) for each in caught)))
 
 
-def hypervolumes(scoring: Scoring, fronts: list[Tensor], point: Tensor | None) -> Tensor:
-    """The hypervolume of each of `fronts`, estimated where there are many objectives."""
-    if point is None or len(point) <= _MOST_EXACT_OBJECTIVES:
-        return scoring.hypervolumes(fronts, point)
-    corner = scoring.minimized(point)
-    values = [
-        estimated_hypervolume(scoring.minimized(f), corner, _HYPERVOLUME_SAMPLES) for f in fronts
-    ]
-    return torch.tensor(values, dtype=torch.float64, device="cpu")
-
-
 def _optimize(cell: Cell, report: Callable[[float], None]) -> bytes:
     problem, budget = cell.recipe.build(), cell.settings["evaluations"]
     started = due = time.monotonic()
@@ -104,5 +86,5 @@ def _optimize(cell: Cell, report: Callable[[float], None]) -> bytes:
     # Otherwise the reference point depends on what the other algorithms find.
     if has_front or problem.reference_point is not None:
         fronts = [run.f for run in result]
-        tensors["scores.hv"] = hypervolumes(result._scoring, fronts, result.reference_point)
+        tensors["scores.hv"] = result._scoring.hypervolumes(fronts, None, FINAL_FRONTS)
     return storage.encode(tensors, header | {"cell": record})

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchpps import storage
+from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.result_file import from_parts
 from torchpps.scoring import Scoring
-from torchpps.study.cell import hypervolumes
 from torchpps.study.folder import Row
 
 
@@ -56,6 +56,6 @@ def score_together(cells: list[Finished]) -> tuple[Tensor | None, list[Row]]:
         if cell.fronts is None:
             rows += cell.rows
         else:
-            volumes = hypervolumes(scoring, cell.fronts, point).tolist()
+            volumes = scoring.hypervolumes(cell.fronts, point, FINAL_FRONTS).tolist()
             rows += [row._replace(hv=hv) for row, hv in zip(cell.rows, volumes, strict=True)]
     return point, rows

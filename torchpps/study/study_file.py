@@ -12,6 +12,7 @@ from torchpps.algorithms import Algorithm
 from torchpps.engine import devices
 from torchpps.optimizer import Optimizer
 from torchpps.problem import Problem
+from torchpps.settings import lasting
 from torchpps.study.cell import Cell
 from torchpps.study.compilation import compiled_groups, group_of
 from torchpps.study.document import read_document
@@ -109,5 +110,4 @@ def _cell_settings(
     if problem._function is None:
         raise ValueError("the problem has no function; a study needs one to evaluate")
     options = {key: shared[key] for key in ("seeds", "evaluations", "dtype")}
-    settings = Optimizer(problem, algorithm, device=device, **options).settings
-    return {key: value for key, value in settings.items() if key not in ("device", "versions")}
+    return lasting(Optimizer(problem, algorithm, device=device, **options).settings)

@@ -9,14 +9,14 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogLocator, NullLocator, StrMethodFormatter
 
 from torchpps.metrics import indicators
-from torchpps.monitors.scores import estimated_hypervolume
+from torchpps.metrics.estimates import Effort
 from torchpps.report.document import Picture
 from torchpps.report.figures import drawing
 from torchpps.report.scores import IGD, Metric
 from torchpps.result import Result
 
 # A study has tens of thousands of snapshots, too many to score as exactly as the final fronts.
-_FRONT_POINTS, _MOST_EXACT_OBJECTIVES, _HYPERVOLUME_SAMPLES = 200, 3, 512
+_FRONT_POINTS, _EFFORT = 200, Effort(most_exact_objectives=3, samples=512)
 _MOST_PANELS = 16
 _DASHES = ("solid", "dashed", "dotted", "dashdot")
 
@@ -35,7 +35,7 @@ def band(result: Result, metric: Metric) -> Band | None:
     goal = scoring.minimized(target)
     if metric == IGD:
         goal = drawing.thinned(goal, _FRONT_POINTS)
-    measure = _igd if metric == IGD else _hypervolume
+    measure = _igd if metric == IGD else _EFFORT.hypervolume
     fronts = scoring.minimized(history._fronts)
     values = [[measure(f[~np.isnan(f[:, 0])], goal) for f in runs] for runs in fronts]
     # Without interpolation, since an infeasible run's IGD is infinite.
@@ -102,9 +102,3 @@ def _igd(f: np.ndarray, front: np.ndarray) -> float:
     if len(f) and f.shape[1] > 1:
         return float(moocore.igd(f, ref=front))
     return indicators.igd(f, front)
-
-
-def _hypervolume(f: np.ndarray, corner: np.ndarray) -> float:
-    if len(corner) <= _MOST_EXACT_OBJECTIVES:
-        return indicators.hypervolume(f, corner)
-    return estimated_hypervolume(f, corner, _HYPERVOLUME_SAMPLES)
