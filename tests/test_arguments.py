@@ -27,7 +27,8 @@ def never(x):
         ([0, 0], [math.nan, 1], {"variable_names": ["depth", "width"]}, r"nan for .*\(depth\)"),
         ([0, 0], [1, math.inf], {}, "upper is inf for variable 1"),
         ([0, 0], [1], {}, "variable 1 needs both"),
-        (0, 1, {}, "one bound a variable"),
+        (0, 1, {}, "lower must be a list"),
+        ([0], [1], {"reference_point": 3.0}, "reference_point must be a list"),
         ([0.2], [0.8], {"integers": [0]}, "no whole number"),
         ([0], [1], {"integers": [1]}, "indices end at 0"),
         ([0], [1], {"maximize": [True, False]}, "whole number"),
@@ -53,14 +54,18 @@ def test_a_bad_problem_is_refused(lower, upper, options, message):
         ({"device": "cuda:99"}, "cannot be used"),
         ({"device": "mps", "dtype": torch.float64}, "MPS has no float64"),
         ({"dtype": torch.float16}, "dtype must be"),
-        ({"algorithm": tp.PPSM2M(population=10**6), "evaluations": 10**7}, "32,000.*GiB"),
-        ({"algorithm": tp.PPSM2M(population=30_000), "seeds": 10**5}, "need about .* GiB"),
+        ({"algorithm": tp.PPSM2M(population=10**6), "evaluations": 10**7}, "23,000.*GiB"),
+        ({"algorithm": tp.PPSM2M(population=20_000), "seeds": 10**5}, "need about .* GiB"),
         ({"initial": [[0.5, 2, 0.5]]}, "x1 = 2, outside"),
         ({"initial": [[0.5, math.nan, 0.5]]}, "x1 = nan"),
         ({"initial": np.zeros((3, 5))}, r"expected \(points, 3\)"),
         ({"callback": 3}, "callback must be"),
         ({"time_limit": -1}, "time_limit"),
         ({"checkpoint": "."}, "is a folder"),
+        ({"checkpoint": f"{__file__}/run"}, "checkpoint .* cannot be written"),
+        ({"log_dir": __file__}, "log_dir .* cannot be written"),
+        ({"log_each_seed": True}, "needs a log_dir"),
+        ({"algorithm": tp.Algorithm()}, "an instance"),
     ],
 )
 def test_a_bad_call_is_refused_before_any_work(options, message):
@@ -102,9 +107,20 @@ def test_a_wrong_return_value_is_never_reshaped_to_fit(device, function, message
         solve(unit_problem(function), "pps-m2m", device)
 
 
-def test_bounds_too_large_for_float32_are_refused():
+@pytest.mark.parametrize(("lower", "integers"), [(0, [0]), (1e9 - 1, [])])
+def test_bounds_that_float32_cannot_hold_are_refused(lower, integers):
     with pytest.raises(ValueError, match=r"variable 0.*float64"):
-        tp.minimize(tp.Problem(never, [0], [1e8], integers=[0]))
+        tp.minimize(tp.Problem(never, [lower], [1e9], integers=integers))
+
+
+def test_only_the_outer_list_holds_columns():
+    columns = torch.arange(12.0).view(2, 2, 3)
+    assert torch.equal(tp.Evaluation(columns.tolist()).f.float(), columns.movedim(0, -1))
+
+
+def test_gradients_work_under_a_callers_inference_mode(device):
+    with torch.inference_mode():
+        assert solve(unit_problem(), "pps-gradient", device, generations=5)[0].feasible
 
 
 def test_violation_is_the_papers_phi():

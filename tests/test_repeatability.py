@@ -80,7 +80,7 @@ def test_the_default_dtype_changes_nothing():
 def test_resuming_at_any_stage_equals_the_unbroken_run(name, tmp_path):
     path, problem = tmp_path / "checkpoint", unit_problem(maximize=[1], integers=[2])
     expected = solve(problem, name, "cpu")
-    for stop in (1, 5, 20, 50, 57):
+    for stop in (1, 4, 5, 20, 50, 57):
         part = solve(
             problem, name, "cpu", checkpoint=path, callback=lambda o, n=stop: o.generation >= n
         )

@@ -172,13 +172,31 @@ def test_a_callback_sees_each_generation_and_a_stop_keeps_the_best_so_far(device
     assert all(run.feasible for run in result)
 
 
+def test_a_stop_on_a_snapshot_ends_the_history_at_the_result(device):
+    problem = unit_problem(lambda x: tp.Evaluation(x[:, :2], ge=x[:, :2].sum(1) - 1))
+    result = solve(
+        problem, "pps-m2m", device, generations=201, callback=lambda o: o.generation == 21
+    )
+    assert result.history.evaluations.tolist() == [40, 440, 840]
+    assert result.history.hypervolume()[-1] == pytest.approx(result.hypervolume())
+
+
+def test_a_checkpoint_stays_put_when_the_function_changes_directory(tmp_path, monkeypatch):
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir(tmp_path)
+    problem = unit_problem(lambda x: monkeypatch.chdir(tmp_path / "elsewhere") or x)
+    solve(problem, "pps-m2m", "cpu", generations=3, checkpoint="run")
+    assert tp.load(tmp_path / "run")[0].evaluations == 120
+
+
 def test_a_time_limit_stops_the_run(device):
     assert solve(unit_problem(), "pps-m2m", device, time_limit=0)[0].evaluations == 40
 
 
-def test_a_front_that_float32_blurs_gets_a_warning(device):
+@pytest.mark.parametrize("offset", [1e5, 1e7, 1e9])
+def test_a_front_that_float32_blurs_gets_a_warning(device, offset):
     with pytest.warns(RuntimeWarning, match="barely resolves the range of f1"):
-        solve(unit_problem(lambda x: objectives(x) + 1e5), "pps-plus", device)
+        solve(unit_problem(lambda x: objectives(x) + offset), "pps-plus", device)
 
 
 def test_ask_and_tell_refuse_misuse(device):

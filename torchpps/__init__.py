@@ -16,10 +16,10 @@ from torchpps.algorithms.moead import (
 )
 from torchpps.algorithms.nsga2 import NSGA2CDP
 from torchpps.algorithms.plus import PPSPlus
-from torchpps.differentiable.gradients import Jacobian
 from torchpps.differentiable.losses import hypervolume_loss, igd_plus_loss
 from torchpps.differentiable.polishing import polish
 from torchpps.evaluation import Evaluation
+from torchpps.gradients import Jacobian
 from torchpps.history import History
 from torchpps.metrics.indicators import hypervolume, igd, igd_plus
 from torchpps.minimization import minimize

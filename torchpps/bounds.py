@@ -12,7 +12,7 @@ from torchpps.checks import whole_number
 
 def checked_bounds(lower: Any, upper: Any, names: Any) -> tuple[Tensor, Tensor, tuple[str, ...]]:
     """The bounds as float64 tensors on the CPU, and a name for each variable."""
-    lows, highs = _as_list("lower", lower), _as_list("upper", upper)
+    lows, highs = as_list("lower", lower), as_list("upper", upper)
     if len(lows) != len(highs):
         raise ValueError(
             f"lower has {len(lows)} values and upper has {len(highs)}: "
@@ -56,13 +56,13 @@ def checked_indices(argument: str, indices: Any, count: int | None) -> tuple[int
     return tuple(listed)
 
 
-def _as_list(argument: str, bound: Any) -> list[Any]:
+def as_list(argument: str, bound: Any) -> list[Any]:
     values = bound.tolist() if hasattr(bound, "tolist") else bound
     if isinstance(values, str) or not isinstance(values, Iterable):
-        raise TypeError(f"{argument} must list one bound a variable, got {bound!r}")
+        raise TypeError(f"{argument} must be a list of numbers, got {bound!r}")
     listed = list(values)
     if not listed:
-        raise ValueError(f"{argument} is empty; list one bound a variable")
+        raise ValueError(f"{argument} is empty; give it its numbers")
     return listed
 
 

@@ -112,7 +112,9 @@ def _as_constraint(name: str, values: Values | None) -> Tensor | None:
 
 def _as_tensor(name: str, values: Any) -> Tensor:
     if isinstance(values, list | tuple):
-        return _stack_columns(name, [_as_tensor(name, column) for column in values])
+        # Only the outer list holds columns.
+        columns = [np.array(each) if isinstance(each, list | tuple) else each for each in values]
+        return _stack_columns(name, [_as_tensor(name, column) for column in columns])
     if not isinstance(values, Tensor):
         array = np.asarray(values)
         if array.dtype.kind not in "biufc":

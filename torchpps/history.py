@@ -2,13 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchpps.metrics import indicators
-from torchpps.monitors.snapshot import Snapshot
 from torchpps.scoring import Scoring
+
+
+class Snapshot(NamedTuple):
+    """One moment of the runs. Tensors are on their device, and in the user's own signs."""
+
+    evaluations: int
+    # Each run's feasible non-dominated points, (runs, points, objectives), padded with NaN rows.
+    fronts: Tensor
+    # By name, one value a run.
+    diagnostics: dict[str, Tensor]
+    # The first run's working population, (points, objectives) and (points,); inf where invalid.
+    population_f: Tensor
+    population_violation: Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)

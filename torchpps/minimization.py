@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -11,11 +10,11 @@ import torch
 
 from torchpps import checks
 from torchpps.algorithms import Algorithm
-from torchpps.differentiable.gradients import evaluate_with_graph
+from torchpps.gradients import evaluate_with_graph
 from torchpps.optimizer import Optimizer
 from torchpps.problem import Problem
 from torchpps.result import Result
-from torchpps.storage import PathLike
+from torchpps.storage import PathLike, writable
 
 # A checkpoint waits until the run has gone on this many times as long as the last one took.
 _WORK_PER_CHECKPOINT = 30
@@ -64,9 +63,9 @@ def minimize(
     limit = (
         math.inf if time_limit is None else checks.real_number("time_limit", time_limit, least=0)
     )
-    for name, path in (("log_dir", log_dir), ("checkpoint", checkpoint)):
-        if path is not None and not isinstance(path, str | os.PathLike):
-            raise TypeError(f"{name} must be a path, got {path!r}")
+    checks.flag("progress", progress)
+    if checks.flag("log_each_seed", log_each_seed) and log_dir is None:
+        raise ValueError("log_each_seed needs a log_dir")
     optimizer = Optimizer(
         problem,
         algorithm,
@@ -79,9 +78,13 @@ def minimize(
     )
     with contextlib.ExitStack() as stack:
         observers = []
+        if torch.is_inference_mode_enabled():  # It would rule out gradients.
+            stack.enter_context(torch.inference_mode(False))
         if checkpoint is not None:
+            checkpoint = writable("checkpoint", checkpoint)
             optimizer._resume(checkpoint)
         if log_dir is not None:
+            log_dir = writable("log_dir", log_dir, is_folder=True)
             observers.append(stack.enter_context(_logging(optimizer, log_dir, log_each_seed)))
         if checkpoint is not None:
             observers.append(stack.enter_context(_checkpointing(optimizer, checkpoint)))

@@ -19,8 +19,7 @@ from torchpps.engine.schedule import Schedule
 from torchpps.engine.search import Outcome, Proposal, Runs, Search
 from torchpps.engine.space import Space
 from torchpps.evaluation import Evaluation, Values, matched, violations
-from torchpps.history import snapshots_of
-from torchpps.monitors.snapshot import Snapshot
+from torchpps.history import Snapshot, snapshots_of
 from torchpps.ops.points import Points
 from torchpps.problem import (
     Problem,
@@ -32,7 +31,7 @@ from torchpps.problem import (
 )
 from torchpps.result import Result, Solutions, make_result
 from torchpps.scoring import Scoring
-from torchpps.storage import PathLike
+from torchpps.storage import PathLike, writable
 from torchpps.version import __version__
 
 
@@ -48,7 +47,7 @@ class _Moment(NamedTuple):
 class Optimizer:
     """Runs `algorithm` on `problem` a generation at a time: `ask`, evaluate, `tell`, until `done`.
 
-    The arguments are those of `minimize`. A `checkpoint` is resumed if it exists, and is written
+    Its arguments mean the same as in `minimize`. A `checkpoint` is resumed if it exists, and is written
     after every `tell`.
     """
 
@@ -71,7 +70,8 @@ class Optimizer:
                 f"problem must be a Problem, got {type(problem).__name__}; "
                 "see get_problem, Problem and Problem.from_pymoo"
             )
-        algorithm = algorithm if isinstance(algorithm, Algorithm) else get_algorithm(algorithm)
+        if not (isinstance(algorithm, Algorithm) and hasattr(algorithm, "name")):
+            algorithm = get_algorithm(algorithm)  # type: ignore[arg-type]
         self._problem, self._seeds = problem, checks.seed_list(seeds)
         budget = checks.whole_number("evaluations", evaluations, least=1)
         chosen = devices.choose_dtype(dtype)
@@ -100,14 +100,15 @@ class Optimizer:
             "initial": _digest(self._known),
             "dtype": devices.dtype_name(chosen),
             "device": str(place),
+            "compile": compiles,
             "versions": {"torchpps": __version__, "torch": str(torch.__version__)},
         }
         self._moment: _Moment | None = None
         self._asked: tuple[int, Proposal, Tensor] | None = None
         self._warned = False
-        self._checkpoint = checkpoint
-        if checkpoint is not None:
-            self._resume(checkpoint)
+        self._checkpoint = None if checkpoint is None else writable("checkpoint", checkpoint)
+        if self._checkpoint is not None:
+            self._resume(self._checkpoint)
 
     @property
     def done(self) -> bool:
@@ -140,8 +141,8 @@ class Optimizer:
 
     def ask(self) -> Tensor:
         """The points to evaluate next, `(runs, points, variables)`; the same until `tell`."""
-        proposal, x = self._pending()
-        return x if x.requires_grad or x is not proposal.x else x.clone()
+        with torch.set_grad_enabled(True):
+            return self._pending()[1].clone()
 
     def tell(self, evaluation: Evaluation | Values) -> None:
         """Take the evaluation of the points that `ask` gave, with the same leading axes."""
@@ -159,9 +160,7 @@ class Optimizer:
             _check_widths(self._moment.runs, outcome)
             runs = self._search.advance(self._moment.runs, generation, proposal, outcome)
             moment = self._moment._replace(generations=generation + 1, runs=runs)
-        if generation in self._schedule.snapshots:
-            moment = moment._replace(snapshots=(*moment.snapshots, self._snapshot(moment)))
-        self._moment = moment
+        self._moment = self._with_snapshot_if_due(moment)
         if self._checkpoint is not None:
             self._save(self._checkpoint)
 
@@ -231,14 +230,20 @@ class Optimizer:
             self._search, moment.runs, shown, used, self._problem.maximize
         )
 
+    def _with_snapshot_if_due(self, moment: _Moment) -> _Moment:
+        if moment.generations - 1 not in self._schedule.snapshots:
+            return moment
+        return moment._replace(snapshots=(*moment.snapshots, self._snapshot(moment)))
+
     def _in_user_terms(self, points: Points) -> Solutions:
         return reporting.in_user_terms(points, self._search, self._problem.maximize)
 
     def _result(self) -> Result:
         moment, used = self._started(), self.evaluations_used
         state, snapshots = moment.runs.state, moment.snapshots
-        if snapshots[-1].evaluations < used:
-            snapshots += (self._snapshot(moment, is_final=True),)
+        if not self.done:
+            earlier = (each for each in snapshots if each.evaluations < used)
+            snapshots = (*earlier, self._snapshot(moment, is_final=True))
         sources = (self._reported(moment, is_final=True), state.archive, state.population)
         runs = reporting.make_runs(
             self._seeds,
@@ -259,9 +264,11 @@ class Optimizer:
             return
         scoring = self._prepare(len(stored.result.objective_names))
         runs = checkpoints.restore_runs(path, stored, self._search)
-        taken = sum(generation < stored.generations for generation in self._schedule.snapshots)
-        snapshots = snapshots_of(stored.result.history)[:taken]
-        self._moment = _Moment(stored.generations, runs, snapshots, scoring)
+        # The stored history ends with the best so far, which is not one of the regular snapshots.
+        moment = _Moment(
+            stored.generations, runs, snapshots_of(stored.result.history)[:-1], scoring
+        )
+        self._moment = self._with_snapshot_if_due(moment)
 
 
 def _digest(points: Sequence[Tensor]) -> str | None:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from torchpps.adapters import NumpyFunction, PointwiseFunction, PymooFunction, pymoo_variables
-from torchpps.bounds import checked_bounds, checked_indices, checked_names
+from torchpps.bounds import as_list, checked_bounds, checked_indices, checked_names
 from torchpps.checks import real_number, suggests_options
-from torchpps.differentiable.gradients import Jacobian, differentiate, no_gradient
-from torchpps.differentiable.modules import ModuleFunction
 from torchpps.evaluation import Evaluation, Values, matched
+from torchpps.gradients import Jacobian, differentiate, no_gradient
+from torchpps.module_function import ModuleFunction
 
 
 class Problem:
@@ -67,7 +67,10 @@ class Problem:
         self.reference_point = (
             None
             if reference_point is None
-            else tuple(real_number("reference_point", float(v)) for v in reference_point)
+            else tuple(
+                real_number("reference_point", v)
+                for v in as_list("reference_point", reference_point)
+            )
         )
         self._function = function
         self._front = front
@@ -169,7 +172,9 @@ class Problem:
         if self._front is None:
             raise ValueError(f"{self.name} has no known front; give it one with Problem(front=...)")
         given = self._front() if callable(self._front) else self._front
-        front = given.detach().cpu() if isinstance(given, Tensor) else torch.tensor(np.array(given))
+        front = (
+            given.detach().cpu() if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+        )
         if front.ndim != 2 or not len(front) or not front.isfinite().all():
             raise ValueError(
                 f"front must be finite and shaped (points, objectives), got {tuple(front.shape)}"

@@ -6,4 +6,5 @@ from typing import Any
 
 def lasting(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Those that stay the same when runs carry on, on another device or after an upgrade."""
-    return {key: value for key, value in settings.items() if key not in ("device", "versions")}
+    passing = ("device", "compile", "versions")
+    return {key: value for key, value in settings.items() if key not in passing}

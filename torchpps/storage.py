@@ -2,6 +2,7 @@
 
 import json
 import os
+import tempfile
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +14,20 @@ from torch import Tensor
 
 PathLike: TypeAlias = str | os.PathLike[str]
 FORMAT_VERSION = 1
+
+
+def writable(argument: str, path: Any, *, is_folder: bool = False) -> Path:
+    """`path` made absolute, since a function may change directory, and shown to be writable."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{argument} must be a path, got {path!r}")
+    absolute = Path(path).expanduser().absolute()
+    folder = absolute if is_folder else absolute.parent
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(f"{argument} {path} cannot be written ({error}); name another") from None
+    return absolute
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:

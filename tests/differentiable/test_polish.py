@@ -7,7 +7,7 @@ from scipy.optimize import minimize as scipy_minimize
 
 import torchpps as tp
 from torchpps.differentiable import descent, polishing
-from torchpps.differentiable.gradients import differentiate
+from torchpps.gradients import differentiate
 from torchpps.problem_file import load_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no feasible point|gave NaN):RuntimeWarning")

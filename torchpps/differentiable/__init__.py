@@ -1,1 +1,1 @@
-"""What gradients add beside the search: Jacobians, polishing, modules as problems, and losses."""
+"""What gradients add beside the search: polishing and losses."""

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.differentiable.gradients import Jacobian
 from torchpps.engine.reporting import flip_maximized
 from torchpps.evaluation import Evaluation
+from torchpps.gradients import Jacobian
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import clip
 

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchpps import checks
 from torchpps.differentiable import descent
 from torchpps.differentiable.descent import Box, Linearization, Walkers
-from torchpps.differentiable.gradients import Jacobian, differentiate
 from torchpps.differentiable.polished_run import PolishedRun
 from torchpps.engine import devices
 from torchpps.engine.reporting import flip_maximized
 from torchpps.engine.space import Space
+from torchpps.gradients import Jacobian, differentiate
 from torchpps.history import History
 from torchpps.ops.tree import map_tensors
 from torchpps.problem import Problem, describe, require_torch_function

@@ -11,10 +11,8 @@ from torchpps.engine.search import Outcome, Runs, Search
 from torchpps.ops.tree import map_tensors, named_tensors
 from torchpps.result import Result
 from torchpps.result_file import from_parts, to_parts
+from torchpps.settings import lasting
 from torchpps.storage import PathLike
-
-# A run may resume on another device or after an upgrade.
-_FREE_TO_CHANGE = ("device", "versions", "variable_names")
 
 
 class Checkpoint(NamedTuple):
@@ -41,8 +39,7 @@ def read(path: PathLike, settings: dict[str, Any]) -> Checkpoint | None:
         raise ValueError(
             f"checkpoint {path} is a saved result; pass it as initial, or name a new file"
         )
-    stored = {key: value for key, value in result.settings.items() if key not in _FREE_TO_CHANGE}
-    if changed := storage.differences(stored, settings):
+    if changed := storage.differences(lasting(result.settings), settings):
         raise ValueError(
             f"checkpoint {path} was made with other settings ({'; '.join(changed)}); "
             "restore them, or name a new file"

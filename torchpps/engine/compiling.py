@@ -39,7 +39,7 @@ class Steps:
         x, values = state.population
         waits = step == "_advance" and self._algorithm._reads_device(arguments[-1].phase)
         graphed = x.is_cuda and not waits
-        shapes = (x.shape, values.shape, x.dtype, x.device)
+        shapes = (x.shape, values.shape, x.dtype, x.device, arguments[-1].generations)
         compiled = _compiled(self._algorithm, step, graphed, shapes)
         if not graphed:
             return compiled(self._algorithm, state, *arguments)

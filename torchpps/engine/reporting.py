@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 
 from torchpps.engine.search import Runs, Search
-from torchpps.history import History
-from torchpps.monitors.snapshot import Snapshot
+from torchpps.history import History, Snapshot
 from torchpps.ops import epsilon
 from torchpps.ops.points import Points, take_columns
 from torchpps.ops.ranking import first_front
 from torchpps.result import Result, Run, Solutions, best_solutions, make_run
 from torchpps.scoring import Scoring
 
-# Objective values closer than this many rounding steps blur a front of a few hundred points.
-_LEAST_RESOLUTION = 1000
+# Random points span far more than a front does, which in turn needs some hundred distinct values.
+_LEAST_RESOLUTION = 10_000
 
 
 def flip_maximized(f: Tensor, maximize: Sequence[int]) -> Tensor:
@@ -92,12 +91,16 @@ def concerns(result: Result) -> list[str]:
         found.append(
             f"{infeasible} of {len(result)} runs found no feasible point (see run.least_violated)"
         )
-    f = max((run.f for run in result), key=len)
-    if len(f) > 10 and f.dtype == torch.float32:
-        steps = (f.amax(0) - f.amin(0)) / (f.abs().amax(0) * torch.finfo(f.dtype).eps)
+    first = result.history._population_f[0]
+    first = first[first.isfinite().all(1)]
+    if len(first) > 1 and first.dtype == torch.float32:
+        step = first.abs().amax(0) * torch.finfo(first.dtype).eps
+        extent = first.amax(0) - first.amin(0)
+        # An objective that looks constant may just have had all its variation rounded away.
+        is_blurred = (extent < _LEAST_RESOLUTION * step) & ((extent > 0) | (step >= 1))
         found += [
             f"float32 barely resolves the range of {name}, so use dtype float64"
-            for name, count in zip(result.objective_names, steps.tolist(), strict=True)
-            if 0 < count < _LEAST_RESOLUTION
+            for name, blurred in zip(result.objective_names, is_blurred.tolist(), strict=True)
+            if blurred
         ]
     return found

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms.base import Algorithm, Context, State
-from torchpps.differentiable.gradients import no_gradient
 from torchpps.engine import memory
 from torchpps.engine.compiling import Steps
 from torchpps.engine.schedule import Schedule
 from torchpps.engine.space import Space
+from torchpps.gradients import no_gradient
 from torchpps.ops import random, scaling
 from torchpps.ops.archive import empty_archive, update_archive
 from torchpps.ops.points import Points, make_points

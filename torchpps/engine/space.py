@@ -16,7 +16,7 @@ class Space:
         is_integer[list(problem.integers)] = True
         least = torch.where(is_integer, problem.lower.ceil(), problem.lower)
         most = torch.where(is_integer, problem.upper.floor(), problem.upper)
-        _check_precision(problem, torch.maximum(least.abs(), most.abs()), is_integer, dtype)
+        _check_precision(problem, least, most, is_integer, dtype)
         least, most = _round_inwards(least, most, dtype)
         margin = 0.5 * (is_integer & (least < most)).to(dtype)
         self.lower, self.upper = (least - margin).to(device), (most + margin).to(device)
@@ -40,16 +40,19 @@ def _round_inwards(lower: Tensor, upper: Tensor, dtype: torch.dtype) -> tuple[Te
 
 
 def _check_precision(
-    problem: Problem, size: Tensor, is_integer: Tensor, dtype: torch.dtype
+    problem: Problem, least: Tensor, most: Tensor, is_integer: Tensor, dtype: torch.dtype
 ) -> None:
-    limits = torch.finfo(dtype)
+    limits, size = torch.finfo(dtype), torch.maximum(least.abs(), most.abs())
     # A step can be 2^24 times a variable's range before it is repaired.
     too_large = size > torch.where(
         is_integer, 0.5 / limits.eps, size.new_tensor(limits.max / 2**27)
     )
-    if too_large.any():
-        index = int(too_large.nonzero()[0])
-        raise ValueError(
-            f"the bounds of variable {index} ({problem.variable_names[index]}) are too large for "
-            f"{dtype_name(dtype)}; narrow them, or use dtype float64"
-        )
+    too_close = ~is_integer & (least < most) & (most - least < 100 * limits.eps * size)
+    faults = {"large": too_large, "close together": too_close & (dtype == torch.float32)}
+    for fault, is_faulty in faults.items():
+        if is_faulty.any():
+            index = int(is_faulty.nonzero()[0])
+            raise ValueError(
+                f"the bounds of variable {index} ({problem.variable_names[index]}) are too {fault} "
+                f"for {dtype_name(dtype)}; change them, or use dtype float64"
+            )

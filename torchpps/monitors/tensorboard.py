@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchpps.history import snapshots_of
+from torchpps.history import Snapshot, snapshots_of
 from torchpps.metrics.estimates import Effort
 from torchpps.metrics.indicators import as_array
 from torchpps.monitors import events, pictures
 from torchpps.monitors.scores import QuickIGD
-from torchpps.monitors.snapshot import Snapshot
 from torchpps.result import Result
 from torchpps.scoring import Scoring
 from torchpps.settings import lasting

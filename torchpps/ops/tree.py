@@ -15,7 +15,8 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tr
     if not isinstance(tree, tuple):
         return tree
     children = [map_tensors(function, *peers) for peers in zip(tree, *others, strict=True)]
-    return getattr(type(tree), "_make", tuple)(children)
+    rebuild: Any = getattr(type(tree), "_make", tuple)
+    return rebuild(children)
 
 
 def named_tensors(tree: Any, path: str) -> dict[str, Tensor]:

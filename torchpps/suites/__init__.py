@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Never
+from typing import Any
 
 import numpy as np
 
-from torchpps.checks import canonical, unknown_name
+from torchpps.checks import canonical, suggests_options, unknown_name
 from torchpps.problem import Problem
 from torchpps.suites.benchmark import Benchmark
 from torchpps.suites.cdtlz import CDTLZ
@@ -27,13 +27,13 @@ _FAMILY_OF = {name: family for family in _FAMILIES.values() for name in family.n
 SUITES: dict[str, tuple[str, ...]] = {suite: family.names for suite, family in _FAMILIES.items()}
 
 
+@suggests_options
 def get_problem(
     name: str,
     *,
     variables: int | None = None,
     objectives: int | None = None,
     difficulty: int | Sequence[float] | None = None,
-    **unknown: Never,
 ) -> Problem:
     """A built-in problem, such as "lircmop7" or "LIR-CMOP7", with its true front.
 
@@ -45,8 +45,6 @@ def get_problem(
     """
     name = _known_name(name)
     given = {"variables": variables, "objectives": objectives, "difficulty": difficulty}
-    if unknown:
-        raise ValueError(unknown_name("option", next(iter(unknown)), given))
     options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     allowed = _FAMILY_OF[name].options(name)
     for option in options:
