@@ -2,8 +2,8 @@
 
     python experiments/published_comparison.py studies/paper [--fronts DIR]
 
---fronts names a folder of lircmop1.csv to lircmop14.csv, such as jMetal's reference fronts, on which
-to score IGD in place of the computed ones. pps-plus is set beside the best published figure.
+--fronts names a folder of lircmop1.csv to lircmop14.csv, such as jMetal's, on which to
+score IGD in place of the computed ones. pps-plus is set beside the best published figure.
 """
 
 import argparse

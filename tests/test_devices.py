@@ -1,4 +1,4 @@
-"""The accelerator's path, checked without one: fake tensors raise on a host read or a mixed device."""
+"""The accelerator's path, without one: fake tensors raise on a host read or a mixed device."""
 
 import contextlib
 
@@ -52,7 +52,10 @@ def run_on_fake_device(monkeypatch, problem, algorithm, generations):
         optimizer.tell(problem.evaluate(optimizer.ask()))
         while optimizer.generation < generations and not optimizer.done:
             with OneDeviceNoDoubles():
-                optimizer.tell(problem.evaluate(optimizer.ask()))
+                x = optimizer.ask()
+            evaluation = problem.evaluate(x)
+            with OneDeviceNoDoubles():
+                optimizer.tell(evaluation)
     return optimizer
 
 

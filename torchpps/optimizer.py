@@ -47,8 +47,8 @@ class _Moment(NamedTuple):
 class Optimizer:
     """Runs `algorithm` on `problem` a generation at a time: `ask`, evaluate, `tell`, until `done`.
 
-    Its arguments mean the same as in `minimize`. A `checkpoint` is resumed if it exists, and is written
-    after every `tell`.
+    Its arguments mean the same as in `minimize`. A `checkpoint` is resumed if it exists, and is
+    written after every `tell`.
     """
 
     @checks.suggests_options
@@ -283,6 +283,6 @@ def _check_widths(runs: Runs, outcome: Outcome) -> None:
     now = outcome.f.shape[1], outcome.misses.shape[2]
     if now != before:
         raise ValueError(
-            f"the evaluation has {now[0]} objectives and {now[1]} constraints, but earlier ones had "
-            f"{before[0]} and {before[1]}; return the same ones every time"
+            f"the evaluation has {now[0]} objectives and {now[1]} constraints, but earlier ones "
+            f"had {before[0]} and {before[1]}; return the same ones every time"
         )

@@ -74,7 +74,7 @@ class Algorithm:
 
     @property
     def _costs(self) -> tuple[int, ...]:
-        """The evaluations that a point costs in each generation of a cycle; 2 adds a backward pass."""
+        """A point's evaluations in each generation of a cycle: 1, or 2 with a backward pass."""
         return (1,)
 
     def _describe(self) -> dict[str, Any]:

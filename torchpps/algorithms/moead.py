@@ -187,7 +187,7 @@ class MOEADIEpsilon(EpsilonMOEAD):
 
 @dataclass(frozen=True, kw_only=True)
 class CMOEAD(MOEAD):
-    """MOEA/D that forgives the mean violation times the feasible share (Asafuddoula et al., 2012)."""
+    """MOEA/D that forgives more as more points are feasible (Asafuddoula et al., 2012)."""
 
     name: ClassVar[str] = "c-moead"
 

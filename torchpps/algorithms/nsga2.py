@@ -22,8 +22,8 @@ class NSGA2CDP(Algorithm):
     """NSGA-II, with feasible points always first.
 
     The population is kept best first, so the lower of two random indices wins a tournament.
-    On a problem with equalities, half of the pairs cross widely along the line through the parents, as
-    crossing each variable on its own almost always leaves the constraint's surface.
+    On a problem with equalities, half of the pairs cross widely along the line through the parents,
+    as crossing each variable on its own almost always leaves the constraint's surface.
     """
 
     name: ClassVar[str] = "nsga2-cdp"

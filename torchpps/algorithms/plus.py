@@ -132,7 +132,7 @@ class PPSPlus(PushPull):
         return take(both, holders), Memory(ideal, stage)
 
     def _offsets(self, f: Tensor, parents: Points, ideal: Tensor) -> Tensor:
-        """Where pushing has collapsed most parents onto one point, those that left it set the scale."""
+        """If pushing has collapsed most parents onto one point, the others set the scale."""
         least = 0.02 * (scaling.worst(parents.f) - ideal).clamp(min=0)
         return (f - ideal.nan_to_num()) / scaling.robust_scale(parents.f, ideal).clamp(min=least)
 

@@ -56,7 +56,7 @@ def _checked(given: Any, problem: Problem, most: int) -> Tensor:
     if is_outside.any():
         row, column = is_outside.nonzero()[0].tolist()
         raise ValueError(
-            f"initial point {row} has {problem.variable_names[column]} = {x[row, column]:g}, outside "
-            f"its bounds [{problem.lower[column]:g}, {problem.upper[column]:g}]; move or drop it"
+            f"initial point {row} has {problem.variable_names[column]} = {x[row, column]:g}, "
+            f"outside [{problem.lower[column]:g}, {problem.upper[column]:g}]; move or drop it"
         )
     return x[torch.linspace(0, len(x) - 1, min(len(x), most), device="cpu").round().long()]

@@ -11,7 +11,7 @@ from torchpps.ops.variation import clip, power
 _SHARPNESS = 8
 _GROWTH, _SHRINKAGE = 1.3, 0.5
 _LONGEST_STEP = 0.25
-# A Newton step aims a little past the boundary, which it would otherwise near from outside for ever.
+# A Newton step aims a little past the boundary, or it would near it from outside for ever.
 _OVERSHOOT = 1.05
 _DEFLECTION = 0.9
 

@@ -43,7 +43,7 @@ def join(first: Points, second: Points) -> Points:
 
 
 def stored(values: Tensor, *shape: int) -> Tensor:
-    """`values` in a new shape. The compiler must store them, and not redo their last op on each use."""
+    """`values` reshaped so that the compiler stores them, and does not redo an op on each use."""
     shape = shape or tuple(values.shape)
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     return values.contiguous().as_strided(shape, strides)

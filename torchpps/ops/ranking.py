@@ -29,7 +29,7 @@ def rank(
         tier: Integers from 0 to below 2^33, such as the `order_keys` of violations.
         quota: How many points of each group matter.
         group: Each point's sub-population. With groups, an accelerator is never read.
-        ordered: Put those points in order too. Otherwise only the tier that the quota cuts is ranked.
+        ordered: Put those points in order too, and not only rank the tier that the quota cuts.
     """
     f, lexical, later_keys = _comparable(f)
     lexical, order = lexical.sort(dim=1, stable=True)
@@ -111,7 +111,7 @@ def _crowding(f: Tensor, front: Tensor) -> Tensor:
 
 
 def _neighbour_gaps(f: Tensor, front: Tensor) -> Tensor:
-    """The gap between each point's neighbours, as a share of its front's extent; inf at the ends."""
+    """The gap between each point's neighbours over its front's extent; inf at the ends."""
     starts, ends = run_bounds(front)
     first, last = starts.gather(1, front), ends.gather(1, front) - 1
     extent = (take_columns(f, last) - take_columns(f, first)).abs()

@@ -27,6 +27,6 @@ def positive_or(scale: Tensor, fallback: Tensor | float) -> Tensor:
 
 
 def offsets(f: Tensor, population_f: Tensor, ideal: Tensor, normalize: bool) -> Tensor:
-    """`f` measured from the ideal point, in the population's scale if `normalize`; inf if invalid."""
+    """`f` less the ideal point, in the population's scale if `normalize`; inf if invalid."""
     shifted = f - ideal.nan_to_num()
     return shifted / robust_scale(population_f, ideal) if normalize else shifted
