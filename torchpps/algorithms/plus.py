@@ -13,7 +13,7 @@ from torchpps.ops.archive import choose_parents, member_count
 from torchpps.ops.directions import simplex_weights
 from torchpps.ops.points import Points, join, take, take_rows
 
-_LATEST_SWITCH = 0.35
+_LATEST_SWITCH = 0.4
 _LOCAL_MATING = 0.9
 _MUTATION_SHARE = 0.15
 _REPLACEMENTS = 2
@@ -140,7 +140,9 @@ class PPSPlus(PushPull):
         self, stage: epsilon.Stage, parents: Points, ideal: Tensor, context: Context
     ) -> epsilon.Stage:
         """One smooth decay from the switch to the end, slow enough for the population to follow."""
-        stage = epsilon.track_change(stage, ideal, scaling.worst(parents.f), relative_to_range=True)
+        # The nadir stops moving while the middle of the front still does, and the centroid does not.
+        centroid = ideal + (parents.f - ideal).nan_to_num(posinf=0.0).mean(2, keepdim=True)
+        stage = epsilon.track_change(stage, ideal, centroid, relative_to_range=True)
         now = epsilon.decay(context.progress, self.epsilon_end, self.cp)
         before = epsilon.decay(
             context.progress - 1 / context.generations, self.epsilon_end, self.cp
