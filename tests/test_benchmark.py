@@ -68,7 +68,7 @@ def test_ratios_are_of_medians_and_to_the_fastest_evomo():
 
     evomo = peers.PEERS["evomo"].label
     samples = {entry(headline.EAGER): [0.2, 9.0, 0.1], entry(headline.EVALUATION): [0.025]}
-    assert rows(headline.summary(samples))[headline.EAGER][3:] == ["0.2", "0.1 to 9", "-", "8"]
+    assert rows(headline.summary(samples))[headline.EAGER][3:] == ["0.2", "0.1 to 9", "-", "8", "-"]
     samples |= {entry(evomo, "threads"): [4.0], entry(evomo, "processes"): [3.0]}
     assert rows(headline.summary(samples))[headline.EAGER][5] == "15"
 

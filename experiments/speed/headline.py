@@ -7,6 +7,7 @@ import statistics
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -38,6 +39,8 @@ def against_peers(job: Job, repeats: int, names: Sequence[str], compiles: bool) 
             stack.enter_context(ProcessPoolExecutor(1, spawn)) for _ in range(job.cores + 1)
         )
         trials = _our_trials(job, compiles)
+        if job.cores > 1 and job.device == "cpu":
+            trials |= _our_process_trials(replace(job, cores=1), compiles, single)
         for name in installed:
             trials |= _peer_trials(name, replace(job, device="cpu", cores=1), single)
             # Only EvoMO can spread one run over threads or use an accelerator.
@@ -50,15 +53,16 @@ def against_peers(job: Job, repeats: int, names: Sequence[str], compiles: bool) 
         f"repeats. PPS-M2M is a whole call of `minimize` with {job.seeds} seeds. Compiled code is "
         "warm. The peers run NSGA-II, because none has PPS-M2M, with one seed at a time in each "
         "process and a batched function. pygmo and puggles run without the constraints: pygmo's "
-        "NSGA-II takes none, and puggles takes only bounds on objectives from Python. Ratios are "
-        "to EvoMO's fastest row."
+        "NSGA-II takes none, and puggles takes only bounds on objectives from Python. In processes, "
+        "PPS-M2M makes one call in each, as a study does."
     )
     return "\n\n".join([method, summary(samples), *missing])
 
 
 def summary(samples: Mapping[Entry, Sequence[float]]) -> str:
     medians = {entry: statistics.median(times) for entry, times in samples.items()}
-    evomo = min((t for e, t in medians.items() if e.label == PEERS["evomo"].label), default=None)
+    alike = {e.hardware: t for e, t in medians.items() if e.label == PEERS["evomo"].label}
+    evomo = min(alike.values(), default=None)
     floor = next(time for entry, time in medians.items() if entry.label == EVALUATION)
     header = ["", "Runs on", "Constraints", "Generations", "ms per run and generation", "Range"]
     rows = [
@@ -71,10 +75,12 @@ def summary(samples: Mapping[Entry, Sequence[float]]) -> str:
             f"{min(samples[entry]):.3g} to {max(samples[entry]):.3g}",
             evomo / time if evomo else "-",
             time / floor,
+            alike[entry.hardware] / time if entry.hardware in alike else "-",
         )
         for entry, time in medians.items()
     ]
-    return markdown.table([*header, "Speed over EvoMO's", "Time over evaluation's"], rows)
+    ratios = ["Speed over EvoMO's best", "Time over evaluation's", "Speed over EvoMO's run alike"]
+    return markdown.table([*header, *ratios], rows)
 
 
 def _our_trials(job: Job, compiles: bool) -> Trials:
@@ -87,7 +93,7 @@ def _our_trials(job: Job, compiles: bool) -> Trials:
     runs = {EAGER: lambda: timing.whole_run(job)}
     if compiles:
         with timing.must_compile():
-            timing.whole_run(brief, compile=True)
+            timing.whole_run(job, compile=True)
         runs[COMPILED] = warm_run
     runs[EVALUATION] = lambda: timing.evaluation_alone(job)
     return {
@@ -96,6 +102,25 @@ def _our_trials(job: Job, compiles: bool) -> Trials:
         )
         for label, run in runs.items()
     }
+
+
+def _our_process_trials(job: Job, compiles: bool, workers: Sequence[Executor]) -> Trials:
+    def trial(compile: bool) -> float:
+        runs = [worker.submit(_on_one_thread, job, compile) for worker in workers]
+        elapsed = statistics.fmean(run.result() for run in runs)
+        return timing.milliseconds_each(elapsed, len(runs) * job.seeds, job.generations)
+
+    if compiles:
+        trial(compile=True)
+    return {
+        Entry(label, _hardware(job, len(workers)), True, job.generations): partial(trial, compile)
+        for label, compile in [(EAGER, False), (COMPILED, True)][: 1 + compiles]
+    }
+
+
+def _on_one_thread(job: Job, compile: bool) -> float:
+    torch.set_num_threads(1)
+    return timing.whole_run(job, compile=compile)
 
 
 def _peer_trials(name: str, job: Job, workers: Sequence[Executor]) -> Trials:
