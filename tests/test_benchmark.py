@@ -147,3 +147,10 @@ def test_bad_flags_are_refused_before_any_output(flag, capsys):
     out, error = capsys.readouterr()
     assert not out
     assert flag[0].lstrip("-") in error.splitlines()[-1]
+
+
+def test_a_read_is_counted_in_inference_mode_too():
+    x, counter = torch.ones(3), counting.OpCounter()
+    with torch.inference_mode(), counter:
+        assert x.to(torch.float64).sum() > 0
+    assert (counter.launches, counter.reads) == (3, 1)

@@ -28,6 +28,10 @@ class OpCounter(TorchDispatchMode):
         self.launches = self.reads = 0
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with self:  # Inference mode hands over composite ops whole, such as `to` and `item`.
+            result = op.decompose(*args, **(kwargs or {}))
+        if result is not NotImplemented:
+            return result
         name = op.overloadpacket.__name__
         if name == "index":  # Tagged as a read, which it is only with a mask.
             self.reads += any(i is not None and i.dtype == torch.bool for i in args[1])

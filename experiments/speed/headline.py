@@ -53,8 +53,8 @@ def against_peers(job: Job, repeats: int, names: Sequence[str], compiles: bool) 
         f"repeats. PPS-M2M is a whole call of `minimize` with {job.seeds} seeds. Compiled code is "
         "warm. The peers run NSGA-II, because none has PPS-M2M, with one seed at a time in each "
         "process and a batched function. pygmo and puggles run without the constraints: pygmo's "
-        "NSGA-II takes none, and puggles takes only bounds on objectives from Python. In processes, "
-        "PPS-M2M makes one call in each, as a study does."
+        "NSGA-II takes none, and puggles takes only bounds on objectives from Python. In "
+        "processes, PPS-M2M makes one call in each, as a study does."
     )
     return "\n\n".join([method, summary(samples), *missing])
 

@@ -140,7 +140,7 @@ class PPSPlus(PushPull):
         self, stage: epsilon.Stage, parents: Points, ideal: Tensor, context: Context
     ) -> epsilon.Stage:
         """One smooth decay from the switch to the end, slow enough for the population to follow."""
-        # The nadir stops moving while the middle of the front still does, and the centroid does not.
+        # Unlike the nadir, the centroid moves for as long as the middle of the front does.
         centroid = ideal + (parents.f - ideal).nan_to_num(posinf=0.0).mean(2, keepdim=True)
         stage = epsilon.track_change(stage, ideal, centroid, relative_to_range=True)
         now = epsilon.decay(context.progress, self.epsilon_end, self.cp)

@@ -42,11 +42,11 @@ class _Staircase:
         # A ranked point's key counts down from 0, so it stays below the first column's.
         self._keys = pad(key, (1, 0))
         self._points = self._keys[:, 1:]
-        self._passes = 0
+        self._minus_one, self._passes = key.new_full((), -1), 0
 
     def peel(self) -> None:
         survives = self._keys.cummax(1).values[:, 1:].ne_(self._points)
-        self._points.mul_(survives).sub_(1)
+        torch.addcmul(self._minus_one, self._points, survives, out=self._points)
         self._passes += 1
 
     def minus_one_if_ranked(self) -> Tensor:

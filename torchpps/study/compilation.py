@@ -10,7 +10,7 @@ from torchpps.study.entries import Recipe
 
 # Rough figures for one CPU core: a cold compilation, and what it saves afterwards.
 _SECONDS_TO_COMPILE = 60
-_SECONDS_SAVED_PER_EVALUATION = 3e-7
+_SECONDS_SAVED_PER_EVALUATION = 1.5e-7
 # Each worker compiles for itself, so the saving must cover several compilations.
 _MARGIN = 4
 
