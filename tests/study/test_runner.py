@@ -93,7 +93,7 @@ def test_changed_settings_are_refused_by_name(bench, capsys):
 
 
 def test_a_cell_keeps_its_compile_mode_when_the_study_grows(bench):
-    big = {"seeds": 30, "evaluations": "3e6"}
+    big = {"seeds": 30, "evaluations": "6e6"}
     with open_store(bench.out, read_study(bench.write(**big))) as store:
         (cell,) = store.unfinished()
     assert not cell.compile

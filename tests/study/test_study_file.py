@@ -96,7 +96,7 @@ def test_shipped_studies_are_valid_and_eager(root):
 
 
 def test_auto_compiles_only_where_much_work_shares_shapes(bench):
-    file = bench.write(problems='["lircmop"]', seeds=30, evaluations="3e6")
+    file = bench.write(problems='["lircmop"]', seeds=30, evaluations="6e6")
     compiled = [cell.problem for cell in read_study(file).cells if cell.compile]
     assert compiled == [f"lircmop{number}" for number in range(1, 13)]  # Those of two objectives.
     assert all(cell.compile for cell in read_study(bench.write(compile="true")).cells)
