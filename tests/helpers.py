@@ -7,6 +7,8 @@ import torchpps as tp
 from torchpps.algorithms import ALGORITHMS, get_algorithm
 
 every_algorithm = pytest.mark.parametrize("name", ALGORITHMS)
+CAN_COMPILE = torch.__version__ >= "2.13"
+needs_compilation = pytest.mark.skipif(not CAN_COMPILE, reason="compile=True needs torch 2.13")
 _T = torch.linspace(0.2, 1, 200, dtype=torch.float64)
 FRONT = torch.stack([_T, 1 - _T], dim=1)
 

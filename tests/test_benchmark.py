@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchpps as tp
+from tests.helpers import CAN_COMPILE
 from torchpps.algorithms import ALGORITHMS
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "experiments"))
@@ -134,7 +135,9 @@ def test_a_tiny_benchmark_writes_its_report(tmp_path, monkeypatch, device):
     assert table[headline.EAGER][2] == "40"
     assert table["pps-m2m"][1::2] == ["1", "1"]
     assert {name for name, each in ALGORITHMS.items() if max(each()._costs) == 1} <= set(table)
-    assert table["Before the merge"][2:] == ["0", "0"]
+    reads, graph_breaks = table["Before the merge"][2:]
+    assert reads == "0"
+    assert graph_breaks == "0" or not CAN_COMPILE
     assert table["Before the merge"][1] == table["After the merge"][1]
 
 

@@ -4,7 +4,14 @@ import pytest
 import torch
 
 import torchpps as tp
-from tests.helpers import FRONT, assert_same_runs, every_algorithm, solve, unit_problem
+from tests.helpers import (
+    FRONT,
+    assert_same_runs,
+    every_algorithm,
+    needs_compilation,
+    solve,
+    unit_problem,
+)
 from torchpps.engine import compiling
 
 
@@ -29,6 +36,7 @@ def graphs(monkeypatch):
 
 
 @every_algorithm
+@needs_compilation
 @pytest.mark.filterwarnings("error:compile=True")
 def test_each_step_is_one_graph_that_a_suite_shares(name, graphs):
     def run(problem, compile):
@@ -41,6 +49,7 @@ def test_each_step_is_one_graph_that_a_suite_shares(name, graphs):
     assert len(graphs) == count
 
 
+@needs_compilation
 @pytest.mark.filterwarnings("error:compile=True")
 def test_generated_code_solves_the_problem(device):
     algorithm = tp.PPSM2M(population=40, merge_at=1)

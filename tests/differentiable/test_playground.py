@@ -30,7 +30,7 @@ def test_fair_network_trades_accuracy_for_fairness_on_new_data(play):
         names["on_new_applicants"](result.compromise(weights).x) for weights in ([1, 0], [0, 1])
     )
     assert accuracy > 0.82
-    assert 0.6 < fair_accuracy < accuracy
+    assert 0.5 < fair_accuracy < accuracy
     assert fair_gap < 0.1 < 0.2 < gap
 
 

@@ -26,7 +26,7 @@ class Steps:
                 return self._call_compiled(step, state, *arguments)
             except Exception as error:  # A fault of the step's own is raised again below.
                 self._compiles = False
-                reason = next(iter(str(error).strip().splitlines()), type(error).__name__)
+                reason = " ".join(str(error).strip().splitlines()[:2]) or type(error).__name__
                 warnings.warn(
                     f"compile=True failed, so the run goes on in eager mode: {reason}",
                     RuntimeWarning,
