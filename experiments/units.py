@@ -31,7 +31,7 @@ def changed(unit, offset):
 if __name__ == "__main__":
     print("| Change | Mean IGD | Standard deviation |\n|---|---|---|")
     for label, (unit, offset) in CHANGES.items():
-        result = tp.minimize(changed(unit, offset), *sys.argv[1:2], seeds=10)
+        result = tp.minimize(changed(unit, offset), *sys.argv[1:2], seeds=30)
         fronts = [(run.f.double().numpy() - [0, offset]) / [1, unit] for run in result]
         values = [tp.igd(front, original.pareto_front()) for front in fronts]
         print(f"| {label} | {np.mean(values):.5f} | {np.std(values, ddof=1):.5f} |", flush=True)

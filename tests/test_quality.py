@@ -96,3 +96,10 @@ def test_gradients_pull_onto_two_equalities_at_once(device):
     )
     t = torch.linspace(0, 1, 100)
     assert result.igd(torch.stack([t, 1 - t], 1)).max() < 0.02
+
+
+def test_a_short_run_of_pps_plus_escapes_the_local_fronts_of_dtlz1(device):
+    problem = tp.Problem.from_pymoo(pymoo_problem("dc1dtlz1"))
+    result = tp.minimize(problem, "pps-plus", seeds=4, evaluations=60_000, device=device)
+    # The objectives sum to 0.5 on the true front, and to 1, 1.5 and so on on the local ones.
+    assert np.mean([run.f.sum(1).median() for run in result]) < 1.3

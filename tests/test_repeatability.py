@@ -14,6 +14,7 @@ from tests.helpers import (
     assert_same_runs,
     every_algorithm,
     line,
+    objectives,
     solve,
     unit_problem,
 )
@@ -150,3 +151,14 @@ def test_ask_and_tell_across_optimizers_equals_minimize(name, tmp_path):
         optimizer.ask().detach().fill_(99) if name != "pps-gradient" else None
         optimizer.tell(problem.evaluate(optimizer.ask()))
     assert_same_results(optimizer.result(), tp.minimize(problem, algorithm, **options))
+
+
+@every_algorithm
+def test_a_unit_that_rounds_exactly_changes_nothing(name):
+    def run(unit):
+        def function(x):
+            return tp.Evaluation(objectives(x) * x.new_tensor([1, unit]), ge=x[:, 0] - 0.2)
+
+        return solve(unit_problem(function), name, "cpu")[0].x
+
+    assert torch.equal(run(2.0**-20), run(1))

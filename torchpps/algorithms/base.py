@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor
@@ -79,6 +79,16 @@ class Algorithm:
 
     def _describe(self) -> dict[str, Any]:
         return {"name": self.name, **asdict(self)}
+
+    def _for_run(self, generations: int) -> Self:
+        """This algorithm with the fields that were left at None set for a run of that length."""
+        wanted = self._run_defaults(generations).items()
+        return replace(
+            self, **{name: value for name, value in wanted if getattr(self, name) is None}
+        )
+
+    def _run_defaults(self, generations: int) -> dict[str, Any]:
+        return {}
 
     def _layout(self, objectives: int) -> Any:
         """Constant tensors, built on the CPU, which the steps find in their context."""

@@ -34,8 +34,9 @@ class PPSGradient(PPSPlus):
 
     population: int = parameter(100, least=4)
     epsilon_end: float = parameter(0.8, most=1, above=True)
-    coordinate_share: float = parameter(0.3, most=1)
-    archive_mating: float = parameter(0.0, most=1)
+    rivals: int | None = parameter(4, least=1)
+    coordinate_share: float | None = parameter(0.3, most=1)
+    archive_mating: float | None = parameter(0.0, most=1)
     steps: int = parameter(12, least=1)
 
     @property

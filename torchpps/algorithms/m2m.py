@@ -104,7 +104,7 @@ class PPSM2M(ImprovedEpsilon, M2M):
         return phase == "merged" or super()._reads_device(phase)
 
     def _init(self, first: Points, context: Context) -> tuple[Points, Memory]:
-        stage = self._first_stage(first, context)
+        stage = self._first_stage(first)
         violation = epsilon.forgiven(first.penalty, stage.epsilon)
         return self._first_allocation(first, violation, context), Memory(
             scaling.best(first.f), stage

@@ -42,7 +42,7 @@ class MOEAD(Algorithm):
     replacements: int = parameter(2, least=1)
     normalize: bool = True
 
-    def _first_rule(self, first: Points, context: Context) -> Any:
+    def _first_rule(self, first: Points) -> Any:
         """The rule's state. Its `epsilon` is forgiven."""
         zero = torch.zeros_like(first.penalty[:, :1])
         return Allowance(zero, zero)
@@ -58,7 +58,7 @@ class MOEAD(Algorithm):
         return decomposition.make_subproblems(self.population, objectives, neighbours)
 
     def _init(self, first: Points, context: Context) -> tuple[Points, Any]:
-        return first, Memory(scaling.best(first.f), self._first_rule(first, context))
+        return first, Memory(scaling.best(first.f), self._first_rule(first))
 
     def _ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
         x = state.population.x
@@ -135,7 +135,7 @@ class EpsilonMOEAD(MOEAD):
     theta: float = parameter(0.05, most=1)
     epsilon_end: float = parameter(0.8, most=1, above=True)
 
-    def _first_rule(self, first: Points, context: Context) -> Allowance:
+    def _first_rule(self, first: Points) -> Allowance:
         place = max(1, self.population - int(self.theta * self.population))
         start = first.penalty.nan_to_num(posinf=0.0).kthvalue(place, dim=1, keepdim=True).values
         return Allowance(start, start)
@@ -172,9 +172,9 @@ class MOEADIEpsilon(EpsilonMOEAD):
     tau: float = parameter(0.1, most=1)
     alpha: float = parameter(0.95, most=1)
 
-    def _first_rule(self, first: Points, context: Context) -> Allowance:
+    def _first_rule(self, first: Points) -> Allowance:
         return Allowance(
-            super()._first_rule(first, context).epsilon, epsilon.largest_violation(first.penalty)
+            super()._first_rule(first).epsilon, epsilon.largest_violation(first.penalty)
         )
 
     def _next_rule(self, state: State, children: Points, ideal: Tensor, context: Context) -> Any:
@@ -223,10 +223,8 @@ class PPSMOEAD(MOEAD, ImprovedEpsilon):
     switch_window: int | None = parameter(20, least=1)
     tau: float | None = parameter(0.1, most=1)
 
-    def _first_rule(self, first: Points, context: Context) -> PushPullRule:
-        return PushPullRule(
-            self._first_stage(first, context), epsilon.largest_violation(first.penalty)
-        )
+    def _first_rule(self, first: Points) -> PushPullRule:
+        return PushPullRule(self._first_stage(first), epsilon.largest_violation(first.penalty))
 
     def _next_rule(self, state: State, children: Points, ideal: Tensor, context: Context) -> Any:
         parents, (stage, largest) = state.population, state.memory.rule

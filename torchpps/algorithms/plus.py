@@ -1,7 +1,8 @@
 """PPS+: push and pull search in which children compete only in their own direction."""
 
+import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -34,6 +35,8 @@ class Memory(NamedTuple):
 class PPSPlus(PushPull):
     """Our own push and pull search: the best front for a budget, without gradients.
 
+    `rivals`, `archive_mating` and `coordinate_share` follow the length of the run unless given.
+
     Attributes:
         neighbours: The size of the neighbourhoods in which points mate.
         rivals: How many sub-problems around its own direction a child competes for.
@@ -49,16 +52,25 @@ class PPSPlus(PushPull):
     epsilon_end: float = parameter(0.65, most=1, above=True)
     cp: float = parameter(6.0, above=True)
     neighbours: int = parameter(20, least=2)
-    rivals: int = parameter(4, least=1)
-    archive_mating: float = parameter(0.6, most=1)
-    coordinate_share: float = parameter(0.45, most=1)
+    rivals: int | None = parameter(None, least=1)
+    archive_mating: float | None = parameter(None, most=1)
+    coordinate_share: float | None = parameter(None, most=1)
     small_step_share: float = parameter(0.3, most=1)
+
+    def _run_defaults(self, generations: int) -> dict[str, Any]:
+        """A short run cannot wait for differential moves to pay off, and acts more like a GA."""
+        haste = min(max(math.log(1000 / generations, 5), 0), 1)  # 1 up to 200 generations.
+        return super()._run_defaults(generations) | {
+            "rivals": round(4 + 8 * haste),
+            "archive_mating": 0.6 + 0.3 * haste,
+            "coordinate_share": 0.45 + 0.45 * haste,
+        }
 
     def _layout(self, objectives: int) -> Layout:
         size = self.population
         return Layout(
             decomposition.make_subproblems(size, objectives, min(self.neighbours, size)).pools,
-            decomposition.make_subproblems(size, objectives, min(self.rivals, size)),
+            decomposition.make_subproblems(size, objectives, min(cast(int, self.rivals), size)),
             lookup.make_weight_tree(simplex_weights(size, objectives)),
         )
 
@@ -67,7 +79,7 @@ class PPSPlus(PushPull):
         return (misses / typical).sum(-1).clamp(min=violation.detach().sign() * 1e-30)
 
     def _init(self, first: Points, context: Context) -> tuple[Points, Any]:
-        return first, Memory(scaling.best(first.f), self._first_stage(first, context))
+        return first, Memory(scaling.best(first.f), self._first_stage(first))
 
     def _ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
         child, _ = self._breed(state, context)
@@ -80,7 +92,8 @@ class PPSPlus(PushPull):
             context.key, [self.population] * 14, x.dtype
         )
         # Half of the children that change few variables copy them from a mate, as in a GA.
-        is_sparse, copies = u_kind < self.coordinate_share, u_kind < self.coordinate_share / 2
+        sparse_share = cast(float, self.coordinate_share)
+        is_sparse, copies = u_kind < sparse_share, u_kind < sparse_share / 2
         base, first, second = self._parents(state, context, is_sparse, *u_parents)
         second = torch.where(copies, base, second)
         shrink = (-4 / max(self.small_step_share, 1e-9) * u_size).exp()
@@ -109,7 +122,8 @@ class PPSPlus(PushPull):
         working = torch.arange(self.population, device=pool.device), *pair
         archived = choose_parents(state.archive, u_member, u_reach, u_first, u_second)
         fullness = (member_count(state.archive).to(u_source.dtype) / 10).clamp(max=1)
-        from_archive = u_source < self.archive_mating * (1 + 2 * context.progress) / 3 * fullness
+        share = cast(float, self.archive_mating) * (1 + 2 * context.progress) / 3
+        from_archive = u_source < share * fullness
         return tuple(
             torch.where(from_archive, self.population + member, other)
             for member, other in zip(archived, working, strict=True)

@@ -1,6 +1,7 @@
 """The push and pull framework (Fan et al., 2019), for any algorithm to build on."""
 
 from dataclasses import dataclass
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -30,8 +31,11 @@ class PushPull(Algorithm):
     epsilon_end: float = parameter(0.8, most=1, above=True)
     cp: float = parameter(2.0, above=True)
 
-    def _first_stage(self, first: Points, context: Context) -> Stage:
-        window = self.switch_window or min(max(context.generations // 20, 5), 100)
+    def _run_defaults(self, generations: int) -> dict[str, Any]:
+        return {"switch_window": min(max(generations // 20, 5), 100)}
+
+    def _first_stage(self, first: Points) -> Stage:
+        window = cast(int, self.switch_window)
         return epsilon.start_pushing(scaling.best(first.f), scaling.worst(first.f), window)
 
     def _has_settled(self, stage: Stage) -> Tensor:
@@ -51,12 +55,14 @@ class ImprovedEpsilon(PushPull):
     tau: float | None = parameter(None, most=1)
     alpha: float = parameter(0.95, most=1)
 
+    def _run_defaults(self, generations: int) -> dict[str, Any]:
+        return super()._run_defaults(generations) | {"tau": 1 - 0.9 ** max(1, 1000 / generations)}
+
     def _next_stage(
         self, stage: Stage, largest: Tensor, feasible: Tensor, context: Context
     ) -> Stage:
         ceiling = epsilon.decay(context.progress, self.epsilon_end, self.cp)
-        kept = 0.9 ** max(1, 1000 / context.generations) if self.tau is None else 1 - self.tau
-        shrunk, relaxed = kept * stage.epsilon, stage.first_epsilon * ceiling
+        shrunk, relaxed = (1 - cast(float, self.tau)) * stage.epsilon, stage.first_epsilon * ceiling
         following = torch.where(feasible < self.alpha, shrunk, relaxed)
         return epsilon.pull(stage, self._has_settled(stage), largest, following, ceiling == 0)
 

@@ -51,6 +51,7 @@ class Search:
         schedule: Schedule,
         compile: bool,
     ) -> None:
+        algorithm = algorithm._for_run(schedule.generations)
         self.algorithm, self.space, self.schedule = algorithm, space, schedule
         self._steps = Steps(algorithm, compile)
         self._keys = random.seed_keys(seeds, space.lower.device)
