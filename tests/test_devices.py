@@ -33,7 +33,7 @@ def run_on_fake_device(monkeypatch, problem, algorithm, generations):
     """Set-up is real and on the CPU; every generation runs on fake tensors."""
     monkeypatch.setattr(memory, "_capacity", lambda device: 1 << 34)
     mode = FakeTensorMode(allow_non_fake_inputs=True) if HAS_FAKE_CUDA else contextlib.nullcontext()
-    layout = algorithm._layout(problem.pareto_front().shape[1])
+    layout = algorithm._for_run(20)._layout(problem.pareto_front().shape[1])
     monkeypatch.setattr(type(algorithm), "_layout", lambda self, objectives: layout)
     optimizer = tp.Optimizer(
         problem, algorithm, seeds=2, evaluations=20 * algorithm.population, device="cpu"

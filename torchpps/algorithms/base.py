@@ -81,7 +81,7 @@ class Algorithm:
         return {"name": self.name, **asdict(self)}
 
     def _for_run(self, generations: int) -> Self:
-        """This algorithm with the fields that were left at None set for a run of that length."""
+        """This algorithm with each field that is None set for a run of that length."""
         wanted = self._run_defaults(generations).items()
         return replace(
             self, **{name: value for name, value in wanted if getattr(self, name) is None}
