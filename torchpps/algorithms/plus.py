@@ -17,6 +17,7 @@ from torchpps.ops.points import Points, join, take, take_rows
 _LATEST_SWITCH = 0.4
 _LOCAL_MATING = 0.9
 _MUTATION_SHARE = 0.15
+_FAR_MUTATION_SHARE = 0.3
 _REPLACEMENTS = 2
 
 
@@ -96,6 +97,7 @@ class PPSPlus(PushPull):
         is_sparse, copies = u_kind < sparse_share, u_kind < sparse_share / 2
         base, first, second = self._parents(state, context, is_sparse, *u_parents)
         second = torch.where(copies, base, second)
+        # F is from 0.3 to 0.9, and a small step shrinks it log-uniformly, by up to e^4.
         shrink = (-4 / max(self.small_step_share, 1e-9) * u_size).exp()
         factor = (0.3 + 0.6 * u_factor) * shrink.where(u_size < self.small_step_share, 1.0)
         rate = variation.sparse_rate(u_rate, x.shape[2]).where(is_sparse, 1.0)
@@ -106,7 +108,9 @@ class PPSPlus(PushPull):
         move.mul_(factor.masked_fill(copies, 1)[..., None])
         move.mul_(variation.crossover_mask(context.key, rate, site, x.shape[2]))
         mutates = copies | (u_size > 1 - _MUTATION_SHARE)
-        step = variation.polynomial_step(u_step, 1 + 19 * (u_reach > 0.3).to(x.dtype)) * mutates
+        index = torch.full_like(u_reach, variation.DISTRIBUTION_INDEX)
+        index = index.masked_fill(u_reach <= _FAR_MUTATION_SHARE, 1)
+        step = variation.polynomial_step(u_step, index) * mutates
         variation.nudge_(move, site, step, context.span)
         return variation.clip(move.add_(origin), context.lower, context.upper), origin
 

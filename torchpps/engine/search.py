@@ -96,13 +96,13 @@ class Search:
 
         # Fresh contiguous tensors look to the compiler like those of every later generation.
         context = self._context(0)._replace(has_equalities=outcome.has_equalities)
-        state = self._in_parts(begin, first, context)
+        state = self._step_in_parts(begin, first, context)
         state = map_tensors(lambda part: part.clone(memory_format=torch.contiguous_format), state)
         return Runs(state, typical, _count_invalid(first))
 
     def propose(self, runs: Runs, generation: int) -> Proposal:
         context = self._context(generation)
-        x, note = self._in_parts(
+        x, note = self._step_in_parts(
             lambda *parts: self._steps.call("_ask", *parts), runs.state, context
         )
         return Proposal(x, note, context)
@@ -112,7 +112,7 @@ class Search:
         if self.schedule.differentiates(generation):
             note = note, self._gradient(runs, proposal, outcome)
         children = self._points(x, outcome.f.detach(), outcome.misses.detach(), runs.typical_miss)
-        state = self._in_parts(
+        state = self._step_in_parts(
             lambda *parts: self._steps.call("_advance", *parts), runs.state, note, children, context
         )
         if generation in self.schedule.snapshots and not self.algorithm.archive:
@@ -136,7 +136,7 @@ class Search:
         ]
         return map_tensors(lambda *pieces: torch.cat(pieces), *parts)
 
-    def _in_parts(self, step: Callable[..., Any], *arguments: Any) -> Any:
+    def _step_in_parts(self, step: Callable[..., Any], *arguments: Any) -> Any:
         """`in_parts` for a step whose last argument is the context, where only the key has runs."""
         *batches, context = arguments
         return self.in_parts(
