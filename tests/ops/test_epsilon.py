@@ -1,5 +1,4 @@
 import math
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -39,7 +38,7 @@ def test_each_run_has_its_own_switch_and_schedule(device):
             stage._replace(change_rate=column(device, *[float(k != at) for at in switch_at])),
             column(device, *[10.0 + k] * 3),
             column(device, *[0.94 if k <= until else 0.96 for until in scarce_until]),
-            SimpleNamespace(progress=torch.tensor(k / 20, device=device)),
+            torch.tensor(k / 20, device=device),
         )
         for run in range(3):
             if k >= 16:

@@ -122,7 +122,7 @@ class PPSM2M(ImprovedEpsilon, M2M):
             stage,
             epsilon.largest_violation(parents.penalty),
             epsilon.feasible_fraction(parents.penalty),
-            context,
+            context.progress,
         )
         both = join(parents, children)
         violation = epsilon.forgiven(both.penalty, stage.epsilon)

@@ -231,7 +231,7 @@ class PPSMOEAD(MOEAD, ImprovedEpsilon):
         largest = torch.maximum(largest, epsilon.largest_violation(children.penalty))
         stage = epsilon.track_change(stage, ideal, scaling.worst(parents.f), self.normalize)
         feasible = epsilon.feasible_fraction(parents.penalty)
-        stage = self._next_stage(stage, largest, feasible / (1 - feasible), context)
+        stage = self._next_stage(stage, largest, feasible / (1 - feasible), context.progress)
         return PushPullRule(stage, largest)
 
     def _diagnostics(self, memory: Any) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Algorithm, Context, parameter
+from torchpps.algorithms.base import Algorithm, parameter
 from torchpps.ops import epsilon, scaling
 from torchpps.ops.epsilon import Stage
 from torchpps.ops.points import Points
@@ -59,9 +59,9 @@ class ImprovedEpsilon(PushPull):
         return super()._run_defaults(generations) | {"tau": 1 - 0.9 ** max(1, 1000 / generations)}
 
     def _next_stage(
-        self, stage: Stage, largest: Tensor, feasible: Tensor, context: Context
+        self, stage: Stage, largest: Tensor, feasible: Tensor, progress: Tensor
     ) -> Stage:
-        ceiling = epsilon.decay(context.progress, self.epsilon_end, self.cp)
+        ceiling = epsilon.decay(progress, self.epsilon_end, self.cp)
         shrunk, relaxed = (1 - cast(float, self.tau)) * stage.epsilon, stage.first_epsilon * ceiling
         following = torch.where(feasible < self.alpha, shrunk, relaxed)
         return epsilon.pull(stage, self._has_settled(stage), largest, following, ceiling == 0)

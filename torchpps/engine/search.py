@@ -94,9 +94,9 @@ class Search:
             population, remembered = self.algorithm._init(first, context)
             return State(population, update_archive(empty_archive(first), first), remembered)
 
-        # Fresh contiguous tensors look to the compiler like those of every later generation.
         context = self._context(0)._replace(has_equalities=outcome.has_equalities)
         state = self._step_in_parts(begin, first, context)
+        # Fresh contiguous tensors look to the compiler like those of every later generation.
         state = map_tensors(lambda part: part.clone(memory_format=torch.contiguous_format), state)
         return Runs(state, typical, _count_invalid(first))
 

@@ -10,7 +10,15 @@ from torch import Tensor
 from torch.nn.functional import leaky_relu, pad
 
 from torchpps.ops import random, scaling
-from torchpps.ops.points import Points, join, marked_first, sum_rows, take_columns, take_rows
+from torchpps.ops.points import (
+    Points,
+    infinite_unless,
+    join,
+    marked_first,
+    sum_rows,
+    take_columns,
+    take_rows,
+)
 from torchpps.ops.ranking import first_front, order_keys
 from torchpps.ops.variation import power
 
@@ -46,8 +54,7 @@ def choose_parents(
 def update_archive(archive: Points, newcomers: Points) -> Points:
     capacity = archive.x.shape[1]
     both = join(archive, newcomers)
-    infinite_unless_feasible = (1 - both.violation.sign()).reciprocal() - 1
-    values = both.values + infinite_unless_feasible[:, None]
+    values = both.values + infinite_unless(1 - both.violation.sign())[:, None]
     f = values[:, :-2]
     best = scaling.best(f)
     extent = scaling.positive_or(scaling.worst(f) - best, 1.0)
@@ -66,7 +73,7 @@ def update_archive(archive: Points, newcomers: Points) -> Points:
     is_kept = priority <= priority.kthvalue(capacity, dim=1, keepdim=True).values
     kept = marked_first(is_kept)[:, :capacity]
     chosen = order.gather(1, kept)
-    infinite_if_spare = (1 - is_spare.gather(1, kept)).reciprocal() - 1
+    infinite_if_spare = infinite_unless(1 - is_spare.gather(1, kept))
     return Points(
         take_rows(both.x, chosen), take_columns(values, chosen) + infinite_if_spare[:, None]
     )

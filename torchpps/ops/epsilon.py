@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpps.ops import scaling
+from torchpps.ops.variation import power
 
 
 class Stage(NamedTuple):
@@ -50,8 +51,7 @@ def pull(
 
 def decay(progress: Tensor, end: float, exponent: float) -> Tensor:
     """(1 - k / Tc) ** cp, which is 0 from `end` on."""
-    left = (1 - progress / end).clamp(min=0)
-    return (left.log() * exponent).exp()
+    return power((1 - progress / end).clamp(min=0), exponent)
 
 
 def forgiven(violation: Tensor, epsilon: Tensor) -> Tensor:

@@ -75,6 +75,11 @@ def sum_rows(values: Tensor) -> Tensor:
     return total
 
 
+def infinite_unless(mask: Tensor) -> Tensor:
+    """0 where a numeric mask is 1, and inf where it is 0."""
+    return mask.reciprocal() - 1
+
+
 def marked_first(mask: Tensor) -> Tensor:
     """The order that puts marked points first and otherwise changes nothing. Needs no sort."""
     marks = mask.long()

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpps.ops.fronts import changes, front_ranks, run_bounds, run_ids
-from torchpps.ops.points import sum_rows, take_columns
+from torchpps.ops.points import infinite_unless, sum_rows, take_columns
 
 
 def order_keys(values: Tensor) -> Tensor:
@@ -118,4 +118,4 @@ def _neighbour_gaps(f: Tensor, front: Tensor) -> Tensor:
     gaps = (pad((f[..., 2:] - f[..., :-2]).abs(), (1, 1)) / extent).nan_to_num(nan=0.0, posinf=0.0)
     place = torch.arange(f.shape[2], device=f.device)
     is_inner = torch.minimum(place - first, last - place).sign().to(f.dtype)
-    return gaps + (is_inner.reciprocal() - 1)[:, None]
+    return gaps + infinite_unless(is_inner)[:, None]
