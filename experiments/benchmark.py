@@ -14,8 +14,8 @@ from speed import costs, counting, headline, markdown
 from speed.peers import PEERS
 from speed.timing import Job
 
-from torchpps import storage
 from torchpps.engine.devices import choose_device
+from torchpps.files import storage
 
 SECTIONS = ("peers", "algorithms", "scaling", "logging", "counts")
 # Enough that both of PPS-M2M's stages have generations that record no history.

@@ -11,6 +11,7 @@ import torchpps as tp
 from tests.helpers import every_algorithm, solve, unit_problem
 from torchpps.algorithms import get_algorithm
 from torchpps.engine import devices, memory
+from torchpps.ops.tree import map_tensors
 
 # The CPU build of torch cannot index fake CUDA tensors; there "meta" stands in.
 HAS_FAKE_CUDA = torch.version.cuda is not None and torch.__version__ >= "2.13"
@@ -33,22 +34,18 @@ def run_on_fake_device(monkeypatch, problem, algorithm, generations):
     """Set-up is real and on the CPU; every generation runs on fake tensors."""
     monkeypatch.setattr(memory, "_capacity", lambda device: 1 << 34)
     mode = FakeTensorMode(allow_non_fake_inputs=True) if HAS_FAKE_CUDA else contextlib.nullcontext()
-    layout = algorithm._for_run(20)._layout(problem.pareto_front().shape[1])
-    monkeypatch.setattr(type(algorithm), "_layout", lambda self, objectives: layout)
+    layout = algorithm._for_run(20, algorithm.population).layout(problem.pareto_front().shape[1])
+    monkeypatch.setattr(type(algorithm), "layout", lambda self, objectives: layout)
     optimizer = tp.Optimizer(
         problem, algorithm, seeds=2, evaluations=20 * algorithm.population, device="cpu"
     )
-    search = optimizer._search
-    scoring = optimizer._prepare(problem.pareto_front().shape[1])
-    monkeypatch.setattr(
-        optimizer, "_prepare", lambda objectives: search.prepare(objectives) or scoring
-    )
+    course = optimizer._course
+    search, scoring = course.search, course._scoring(problem.pareto_front().shape[1])
+    monkeypatch.setattr(course, "_scoring", lambda objectives: scoring)
     with mode:
         for owner in (search, search.space):
             for field, value in vars(owner).items():
-                setattr(
-                    owner, field, tp.ops.tree.map_tensors(lambda tensor: tensor.to(FAKE), value)
-                )
+                setattr(owner, field, map_tensors(lambda tensor: tensor.to(FAKE), value))
         optimizer.tell(problem.evaluate(optimizer.ask()))
         while optimizer.generation < generations and not optimizer.done:
             with OneDeviceNoDoubles():

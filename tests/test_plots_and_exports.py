@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchpps as tp
-from torchpps.tables import read_points
+from torchpps.files.tables import read_points
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*feasible")
 

@@ -3,7 +3,7 @@ import sys
 import pytest
 import torch
 
-from torchpps.problem_file import load_problem, problem_from_source
+from torchpps.study.problem_file import load_problem, problem_from_source
 
 SOURCE = "import torchpps as tp\nproblem = tp.Problem(lambda x: 2 * x, [0, 0], [1, 1])\n"
 POOLED = """

@@ -23,8 +23,9 @@ def parameters(name, function):
 
 
 def public_api():
-    for name in tp.__all__:
-        thing = getattr(tp, name)
+    things = {name: getattr(tp, name) for name in tp.__all__}
+    things |= {f"toolkit.{name}": getattr(tp.toolkit, name) for name in tp.toolkit.__all__}
+    for name, thing in things.items():
         if not inspect.isclass(thing):
             yield from parameters(name, thing) if callable(thing) else [name]
             continue
@@ -34,6 +35,8 @@ def public_api():
             fields = (field.name for field in dataclasses.fields(thing))
             yield from (f"{name}.{field}" for field in fields if not field.startswith("_"))
         for member in (each for each in vars(thing) if not each.startswith("_")):
+            if tp.Algorithm in thing.__mro__[1:] and hasattr(tp.Algorithm, member):
+                continue  # A step that a built-in algorithm overrides.
             value = getattr(thing, member)
             if inspect.isroutine(value):
                 yield from parameters(f"{name}.{member}", value)

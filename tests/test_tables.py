@@ -7,9 +7,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchpps.export import csv_text
-from torchpps.numerals import Notation
-from torchpps.tables import read_points, read_table
+from torchpps.files.numerals import Notation
+from torchpps.files.tables import read_points, read_table
+from torchpps.results.export import csv_text
 
 NAMES = ["mass", "sag"]
 POINTS = [[1234.5, 0.25], [-2.125, 1e-5], [3, 7]]

@@ -1,34 +1,40 @@
 """Constrained multi-objective optimization on PyTorch, with all seeds in one tensor.
 
-The names below are the public API. The modules that hold them are private.
+The names below are the public API. The modules that hold them are private, except `toolkit`.
 """
 
-from torchpps.algorithms.base import Algorithm
-from torchpps.algorithms.gradient import PPSGradient
-from torchpps.algorithms.m2m import M2M, PPSM2M
-from torchpps.algorithms.moead import (
-    CMOEAD,
-    MOEADCDP,
-    MOEADSR,
-    PPSMOEAD,
-    MOEADEpsilon,
-    MOEADIEpsilon,
-)
-from torchpps.algorithms.nsga2 import NSGA2CDP
-from torchpps.algorithms.plus import PPSPlus
-from torchpps.differentiable.losses import hypervolume_loss, igd_plus_loss
-from torchpps.differentiable.polishing import polish
-from torchpps.evaluation import Evaluation
-from torchpps.gradients import Jacobian
-from torchpps.history import History
-from torchpps.metrics.indicators import hypervolume, igd, igd_plus
-from torchpps.minimization import minimize
-from torchpps.optimizer import Optimizer
-from torchpps.problem import Problem
-from torchpps.result import Result, Run, Solutions
-from torchpps.result_file import load
-from torchpps.suites import get_problem
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from torchpps.version import __version__
+
+if TYPE_CHECKING:
+    from torchpps import toolkit
+    from torchpps.algorithms.base import Algorithm
+    from torchpps.algorithms.gradient import PPSGradient
+    from torchpps.algorithms.m2m import M2M, PPSM2M
+    from torchpps.algorithms.moead import (
+        CMOEAD,
+        MOEADCDP,
+        MOEADSR,
+        PPSMOEAD,
+        MOEADEpsilon,
+        MOEADIEpsilon,
+    )
+    from torchpps.algorithms.nsga2 import NSGA2CDP
+    from torchpps.algorithms.plus import PPSPlus
+    from torchpps.differentiable.losses import hypervolume_loss, igd_plus_loss
+    from torchpps.differentiable.polishing import polish
+    from torchpps.engine.optimizer import Optimizer
+    from torchpps.metrics.indicators import hypervolume, igd, igd_plus
+    from torchpps.minimization import minimize
+    from torchpps.problem.evaluation import Evaluation
+    from torchpps.problem.gradients import Jacobian
+    from torchpps.problem.problem import Problem
+    from torchpps.results.history import History
+    from torchpps.results.result import Result, load
+    from torchpps.results.run import Run, Solutions
+    from torchpps.suites import get_problem
 
 __all__ = [
     "CMOEAD",
@@ -61,4 +67,51 @@ __all__ = [
     "load",
     "minimize",
     "polish",
+    "toolkit",
 ]
+
+# A name is imported on first use, so that `torchpps --help` does not wait for torch.
+_NAMES_BY_MODULE = {
+    "algorithms.base": ("Algorithm",),
+    "algorithms.gradient": ("PPSGradient",),
+    "algorithms.m2m": ("M2M", "PPSM2M"),
+    "algorithms.moead": (
+        "CMOEAD",
+        "MOEADCDP",
+        "MOEADSR",
+        "PPSMOEAD",
+        "MOEADEpsilon",
+        "MOEADIEpsilon",
+    ),
+    "algorithms.nsga2": ("NSGA2CDP",),
+    "algorithms.plus": ("PPSPlus",),
+    "differentiable.losses": ("hypervolume_loss", "igd_plus_loss"),
+    "differentiable.polishing": ("polish",),
+    "engine.optimizer": ("Optimizer",),
+    "metrics.indicators": ("hypervolume", "igd", "igd_plus"),
+    "minimization": ("minimize",),
+    "problem.evaluation": ("Evaluation",),
+    "problem.gradients": ("Jacobian",),
+    "problem.problem": ("Problem",),
+    "results.history": ("History",),
+    "results.result": ("Result", "load"),
+    "results.run": ("Run", "Solutions"),
+    "report": ("write_report",),
+    "study.api": ("run_study",),
+    "suites": ("get_problem",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "toolkit":
+            return importlib.import_module("torchpps.toolkit")
+        for module, names in _NAMES_BY_MODULE.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"torchpps.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'torchpps' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -10,11 +10,12 @@ import torch
 
 from torchpps import checks
 from torchpps.algorithms import Algorithm
-from torchpps.gradients import evaluate_with_graph
-from torchpps.optimizer import Optimizer
-from torchpps.problem import Problem
-from torchpps.result import Result
-from torchpps.storage import PathLike, writable
+from torchpps.engine.course import Course
+from torchpps.engine.optimizer import Optimizer, course_of
+from torchpps.files.storage import PathLike, writable
+from torchpps.problem.gradients import evaluate_with_graph
+from torchpps.problem.problem import Problem
+from torchpps.results.result import Result
 
 # A checkpoint waits until the run has gone on this many times as long as the last one took.
 _WORK_PER_CHECKPOINT = 30
@@ -76,22 +77,23 @@ def minimize(
         compile=compile,
         initial=initial,
     )
+    course = course_of(optimizer)
     with contextlib.ExitStack() as stack:
         observers = []
         if torch.is_inference_mode_enabled():  # It would rule out gradients.
             stack.enter_context(torch.inference_mode(False))
         if checkpoint is not None:
             checkpoint = writable("checkpoint", checkpoint)
-            optimizer._resume(checkpoint)
+            course.resume(checkpoint)
         if log_dir is not None:
             log_dir = writable("log_dir", log_dir, is_folder=True)
-            observers.append(stack.enter_context(_logging(optimizer, log_dir, log_each_seed)))
+            observers.append(stack.enter_context(_logging(course, log_dir, log_each_seed)))
         if checkpoint is not None:
-            observers.append(stack.enter_context(_checkpointing(optimizer, checkpoint)))
+            observers.append(stack.enter_context(_checkpointing(course, checkpoint)))
         if progress:
-            observers.append(stack.enter_context(_showing_progress(optimizer)))
-        while not optimizer.done:
-            _evaluate_generation(optimizer, problem)
+            observers.append(stack.enter_context(_showing_progress(course)))
+        while not course.done:
+            _evaluate_generation(course, problem)
             for observe in observers:
                 observe()
             if (callback and callback(optimizer)) or time.monotonic() - started >= limit:
@@ -99,24 +101,24 @@ def minimize(
     return optimizer.result()
 
 
-def _evaluate_generation(optimizer: Optimizer, problem: Problem) -> None:
-    _, x = optimizer._pending()
+def _evaluate_generation(course: Course, problem: Problem) -> None:
+    _, x = course.pending()
     if x.requires_grad:
-        optimizer.tell(evaluate_with_graph(problem.evaluate, x, optimizer._search.algorithm.name))
+        course.tell(evaluate_with_graph(problem.evaluate, x, course.search.algorithm.name))
     else:
-        optimizer.tell(problem.evaluate(x))
+        course.tell(problem.evaluate(x))
 
 
 @contextlib.contextmanager
-def _checkpointing(optimizer: Optimizer, path: PathLike) -> Iterator[Callable[[], None]]:
-    due, saved = 0.0, optimizer.generation
+def _checkpointing(course: Course, path: PathLike) -> Iterator[Callable[[], None]]:
+    due, saved = 0.0, course.generation
 
     def save() -> None:
         nonlocal due, saved
-        if saved < optimizer.generation:
+        if saved < course.generation:
             before = time.monotonic()
-            optimizer._save(path)
-            saved, now = optimizer.generation, time.monotonic()
+            course.save(path)
+            saved, now = course.generation, time.monotonic()
             due = now + _WORK_PER_CHECKPOINT * (now - before)
 
     try:
@@ -131,38 +133,38 @@ def _checkpointing(optimizer: Optimizer, path: PathLike) -> Iterator[Callable[[]
 
 
 @contextlib.contextmanager
-def _logging(
-    optimizer: Optimizer, folder: PathLike, each_seed: bool
-) -> Iterator[Callable[[], None]]:
+def _logging(course: Course, folder: PathLike, each_seed: bool) -> Iterator[Callable[[], None]]:
     from torchpps.monitors.tensorboard import TensorBoardLog
 
     log, logged = None, 0
 
     def record() -> None:
         nonlocal log, logged
-        moment = optimizer._started()
+        moment = course.started()
         if log is None:
-            settings, scoring = optimizer.settings, moment.scoring
+            settings, scoring = course.settings, moment.scoring
             log = TensorBoardLog(folder, settings=settings, scoring=scoring, each_seed=each_seed)
         for snapshot in moment.snapshots[logged:]:
             log.record(snapshot)
         logged = len(moment.snapshots)
 
     try:
-        if optimizer.generation:
+        if course.generation:
             record()
         yield record
     finally:
         if log is not None:
-            log.close(optimizer._result())
+            log.close(course.result())
 
 
 @contextlib.contextmanager
-def _showing_progress(optimizer: Optimizer) -> Iterator[Callable[[], None]]:
+def _showing_progress(course: Course) -> Iterator[Callable[[], None]]:
     from torchpps.monitors.progress import ProgressBar
 
-    settings, schedule = optimizer.settings, optimizer._schedule
-    title = f"{settings['algorithm']['name']} on {settings['problem']['name']} ({optimizer.device})"
+    settings, schedule = course.settings, course.schedule
+    title = (
+        f"{settings['algorithm']['name']} on {settings['problem']['name']} ({settings['device']})"
+    )
     total = schedule.evaluations(schedule.generations)
-    with ProgressBar(title, total, optimizer.evaluations_used) as bar:
-        yield lambda: bar.update(optimizer.evaluations_used)
+    with ProgressBar(title, total, course.evaluations_used) as bar:
+        yield lambda: bar.update(course.evaluations_used)

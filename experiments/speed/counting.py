@@ -89,5 +89,5 @@ def _stage(optimizer: tp.Optimizer, problem: tp.Problem, counted: list[int]) -> 
     return [*map(fmean, zip(*samples, strict=True)), breaks]
 
 
-def _graph_breaks(steps: Steps, step: str, *arguments: Any) -> int:
-    return torch._dynamo.explain(getattr(steps._algorithm, step))(*arguments).graph_break_count
+def _graph_breaks(steps: Steps, step: Any, *arguments: Any) -> int:
+    return torch._dynamo.explain(step)(steps._algorithm, *arguments).graph_break_count

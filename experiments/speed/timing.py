@@ -44,7 +44,7 @@ class Job:
     def snapshots(self) -> set[int]:
         """The generations that also record the run's history."""
         arguments = self.arguments()
-        return Schedule(arguments["algorithm"], arguments["evaluations"]).snapshots
+        return Schedule(arguments["algorithm"], self.variables, arguments["evaluations"]).snapshots
 
 
 def clock(device: str) -> float:

@@ -28,7 +28,7 @@ def test_a_roomy_archive_holds_the_feasible_non_dominated_points(device, objecti
     batches = torch.randint(0, 9, (4, 60, objectives), generator=generator).float()
     violations = torch.randint(0, 3, (4, 60), generator=generator).float()
     batches[:, 0] = -math.inf
-    archive = empty_archive(points_of(batches[0].to(device)))
+    archive = empty_archive(points_of(batches[0].to(device)), len(batches[0]))
     for f, violation in zip(batches.to(device), violations.to(device), strict=True):
         archive = update_archive(archive, points_of(f, violation))
     met = batches[:, 1:][violations[:, 1:] == 0].tolist()
@@ -40,7 +40,7 @@ def test_a_roomy_archive_holds_the_feasible_non_dominated_points(device, objecti
 def test_thinning_spaces_points_evenly_and_keeps_a_lone_one(device, unit):
     generator = torch.Generator().manual_seed(0)
     units = torch.tensor([unit, 1.0])
-    archive = empty_archive(points_of(torch.zeros(50, 2, device=device)))
+    archive = empty_archive(points_of(torch.zeros(50, 2, device=device)), 50)
     for generation in range(100):
         t = torch.rand(50, generator=generator) ** 2
         f = torch.stack([t, 1 - t], 1)
@@ -56,6 +56,6 @@ def test_thinning_spaces_points_evenly_and_keeps_a_lone_one(device, unit):
 
 def test_a_far_point_that_hugs_an_axis_is_dropped(device):
     front = torch.tensor([[1e-6, 1], [0.5, 0.5], [1, 0]], device=device)
-    archive = update_archive(empty_archive(points_of(front.repeat(2, 1))), points_of(front))
+    archive = update_archive(empty_archive(points_of(front), 2 * len(front)), points_of(front))
     archive = update_archive(archive, points_of(torch.tensor([[0, 50.0]], device=device)))
     assert torch.equal(members(archive), front.cpu())

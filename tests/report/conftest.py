@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from torchpps.export import csv_text
+from torchpps.results.export import csv_text
 from torchpps.study.folder import Row
 
 

@@ -91,7 +91,7 @@ def test_bands_follow_the_history(study):
 def test_borders_part_the_points_as_the_algorithm_does(study):
     result = study.result("mine", study.algorithms[0])
     signs = torch.tensor([1, -1])
-    f = (result.history._population_f[0].double() * signs).T[None]
+    f = (result.history._trail.population_f[0].double() * signs).T[None]
     offsets = scaling.offsets(f, f, scaling.best(f), normalize=True)
     region = allocation.nearest_direction(offsets, allocation.make_regions(10, 2, 20).directions)
 
@@ -99,7 +99,9 @@ def test_borders_part_the_points_as_the_algorithm_does(study):
         return np.arctan2(*(vectors * signs.numpy()).T)
 
     ideal, directions = stages.borders(result, 0)
-    passed = angles(result.history._population_f[0].numpy() - ideal)[:, None] > angles(directions)
+    passed = angles(result.history._trail.population_f[0].numpy() - ideal)[:, None] > angles(
+        directions
+    )
     assert len(region.unique()) > 3
     assert passed.sum(axis=1).tolist() == region[0].tolist()
     assert stages.borders(result, len(result.history) - 1) is None  # Merged by then.

@@ -10,7 +10,7 @@ from markdown_it import MarkdownIt  # It comes with rich.
 from scipy import stats
 
 from torchpps.cli import main
-from torchpps.tables import read_table
+from torchpps.files.tables import read_table
 
 INF = math.inf
 LOW, MIDDLE, HIGH = [1, 2, 3, 4, 5], [2, 3, 4, 5, 6], [11, 12, 13, 14, 15]

@@ -10,8 +10,8 @@ import torch
 from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
 
 import torchpps as tp
-from torchpps import storage
 from torchpps.cli import main
+from torchpps.files import storage
 from torchpps.study.folder import StudyFolder, file_name
 from torchpps.study.store import open_store
 from torchpps.study.study_file import read_study

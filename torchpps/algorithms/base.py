@@ -1,50 +1,79 @@
 """What every algorithm is: checked parameters, and pure steps over an explicit state."""
 
-import math
 from collections.abc import Hashable
-from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 from torch import Tensor
+from typing_extensions import TypeVar
 
-from torchpps.checks import check_options, flag, real_number, whole_number
-from torchpps.ops.archive import update_archive
+from torchpps.algorithms.parameters import checked_value, parameter, require_dataclass
+from torchpps.checks import check_options
+from torchpps.ops.archive import empty_archive, update_archive
 from torchpps.ops.points import Points
 
+Memory = TypeVar("Memory", default=Any)
+Note = TypeVar("Note", default=Any)
+Layout = TypeVar("Layout", default=Any)
 
-class Context(NamedTuple):
-    """What an algorithm knows of the problem and of the time."""
 
-    lower: Tensor  # The bounds, repeated for each point: (population, variables).
+class Context(NamedTuple, Generic[Layout]):
+    """What an algorithm knows of the problem and of the time.
+
+    Attributes:
+        lower: The bounds, `(runs, 1, variables)`. An integer's lie half a unit further out.
+        upper: Likewise.
+        span: Their difference.
+        is_integer: Which variables are rounded before they are evaluated, in the same shape.
+        is_equality: Which constraints are equalities, `(runs, 1, constraints)`.
+        tolerance: How far from 0 each equality may be, and 0 for the other constraints.
+        key: This generation's place in each run's random stream, `(runs, 1)`.
+        progress: The share of the generations that have passed, below 1, as a tensor.
+        generations: How many there are, the first included.
+        children: How many points `ask` must give for each run.
+        layout: What the algorithm's `layout` returned, on the device.
+        step: "init", "ask" or "tell".
+        phase: For a built-in algorithm, which variant of its steps this generation takes.
+    """
+
+    lower: Tensor
     upper: Tensor
     span: Tensor
-    layout: Any  # The algorithm's own constants.
-    key: Tensor  # This generation's place in each run's random stream, (runs, 1).
-    progress: Tensor  # The share of the generations that have passed, below 1.
+    is_integer: Tensor
+    is_equality: Tensor
+    tolerance: Tensor
+    key: Tensor
+    progress: Tensor
     generations: int
+    children: int
+    layout: Layout
+    step: str
     phase: Hashable
-    has_equalities: bool = False  # Known to `_init` only.
 
 
-class State(NamedTuple):
+class State(NamedTuple, Generic[Memory]):
+    """What the runs carry from one generation to the next.
+
+    Attributes:
+        population: The points that `init` or the last `tell` returned.
+        archive: With `archive=True`, the best feasible points met, followed by invalid ones.
+        memory: The algorithm's own tensors, with runs leading, in tuples, dicts or dataclasses.
+    """
+
     population: Points
     archive: Points
-    memory: Any  # The algorithm's own tensors, in named tuples, with runs leading.
-
-
-def parameter(
-    default: Any, least: float = 0, most: float = math.inf, *, above: bool = False
-) -> Any:
-    """A numeric field with its range. `above` excludes `least` itself."""
-    return field(default=default, metadata={"least": least, "most": most, "above": above})
+    memory: Memory
 
 
 @dataclass(frozen=True, kw_only=True)
-class Algorithm:
-    """The base of all algorithms.
+class Algorithm(Generic[Memory, Note, Layout]):
+    """The base of all algorithms: a frozen dataclass of parameters with `init`, `ask` and `tell`.
+
+    The steps are pure functions of tensors whose leading axis is the runs. `check_algorithm` tests
+    a subclass against the rules.
 
     Attributes:
-        population: The points that each run evaluates in a generation, and the most it returns.
+        population: The most points that a run returns, and usually those of a generation too.
         archive: Return the best feasible points ever met, not those of the last population.
     """
 
@@ -54,53 +83,64 @@ class Algorithm:
     archive: bool = False
 
     def __new__(cls, *_: Any, **parameters: Any) -> Self:
+        require_dataclass(cls)
         check_options(getattr(cls, "name", ""), parameters, [each.name for each in fields(cls)])
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for each in fields(self):
-            value, limits = getattr(self, each.name), each.metadata
-            if each.type is bool:
-                flag(each.name, value)
-            elif value is None and each.type not in (int, float):
-                continue
-            elif each.type in (int, int | None):
-                value = whole_number(each.name, value, least=limits["least"])
-            else:
-                value = real_number(each.name, value, least=limits["least"], most=limits["most"])
-                if limits["above"] and value == limits["least"]:
-                    raise ValueError(f"{each.name} must be above {limits['least']}")
+            value = checked_value(type(self), each.name, getattr(self, each.name))
             object.__setattr__(self, each.name, value)
+
+    def batch_sizes(self, variables: int, evaluations: int) -> tuple[int, int]:
+        """How many points a run evaluates at its start, and how many in each later generation."""
+        return self.population, self.population
+
+    def layout(self, objectives: int) -> Layout:
+        """Constant tensors such as weights, built once on the CPU, for `context.layout`."""
+        return None  # type: ignore[return-value]
+
+    def init(self, first: Points, context: Context[Layout]) -> tuple[Points, Memory]:
+        """The population and the memory to start from, given the first, random points."""
+        raise NotImplementedError
+
+    def ask(self, state: State[Memory], context: Context[Layout]) -> tuple[Tensor, Note]:
+        """The children, `(runs, context.children, variables)`, and a note for `tell`."""
+        raise NotImplementedError
+
+    def tell(
+        self, state: State[Memory], note: Note, children: Points, context: Context[Layout]
+    ) -> tuple[Points, Memory]:
+        """The next population and memory, in the same shapes as the last."""
+        raise NotImplementedError
+
+    def diagnostics(self, memory: Memory) -> dict[str, Tensor]:
+        """Values for the history and for TensorBoard, each `(runs, 1)`."""
+        return {}
+
+    # The rest is for the built-in algorithms. The engine reaches it through `Hooks`.
 
     @property
     def _costs(self) -> tuple[int, ...]:
         """A point's evaluations in each generation of a cycle: 1, or 2 with a backward pass."""
         return (1,)
 
-    def _describe(self) -> dict[str, Any]:
-        return {"name": self.name, **asdict(self)}
+    def _for_run(self, generations: int, children: int) -> Self:
+        """This algorithm with each field that is None set for a run of that size."""
+        wanted = self._run_defaults(generations, children).items()
+        unset = {name: value for name, value in wanted if getattr(self, name) is None}
+        return replace(self, **unset) if unset else self
 
-    def _for_run(self, generations: int) -> Self:
-        """This algorithm with each field that is None set for a run of that length."""
-        wanted = self._run_defaults(generations).items()
-        return replace(
-            self, **{name: value for name, value in wanted if getattr(self, name) is None}
-        )
-
-    def _run_defaults(self, generations: int) -> dict[str, Any]:
+    def _run_defaults(self, generations: int, children: int) -> dict[str, Any]:
         return {}
-
-    def _layout(self, objectives: int) -> Any:
-        """Constant tensors, built on the CPU, which the steps find in their context."""
-        return None
 
     def _phase(self, generation: int, generations: int) -> Hashable:
         """Which variant of the steps a generation takes. Each is compiled on its own."""
         return None
 
     def _reads_device(self, phase: Hashable) -> bool:
-        """Whether `_tell` waits for an accelerator, which rules out a CUDA graph."""
-        return False
+        """Whether `tell` may wait for an accelerator, which rules out a CUDA graph."""
+        return True
 
     def _penalty(self, misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
         """The violation as this algorithm weighs it.
@@ -110,29 +150,21 @@ class Algorithm:
         """
         return violation
 
-    def _init(self, first: Points, context: Context) -> tuple[Points, Any]:
-        """The population and memory to start from."""
-        raise NotImplementedError
-
-    def _ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
-        """The children to evaluate, and a note for `_tell`."""
-        raise NotImplementedError
-
-    def _loss(self, state: State, f: Tensor, penalty: Tensor, context: Context) -> Tensor:
+    def _loss(
+        self, state: State[Memory], f: Tensor, penalty: Tensor, context: Context[Layout]
+    ) -> Tensor:
         """What to differentiate for each child, in a generation that pays for it."""
         raise NotImplementedError
 
-    def _tell(
-        self, state: State, note: Any, children: Points, context: Context
-    ) -> tuple[Points, Any]:
-        """The next population and memory. After a backward pass, `note` is (note, gradient)."""
+    def _with_gradient(self, note: Note, gradient: Tensor) -> Note:
+        """The note that `tell` gets after that backward pass."""
         raise NotImplementedError
 
-    def _diagnostics(self, memory: Any) -> dict[str, Tensor]:
-        """Values worth watching, each (runs, 1)."""
-        return {}
+    def _first_archive(self, first: Points) -> Points:
+        return update_archive(empty_archive(first, self.population), first)
 
-    def _advance(self, state: State, note: Any, children: Points, context: Context) -> State:
-        population, memory = self._tell(state, note, children, context)
-        archive = update_archive(state.archive, children) if self.archive else state.archive
-        return State(population, archive, memory)
+    def _next_archive(self, archive: Points, children: Points) -> Points:
+        return update_archive(archive, children) if self.archive else archive
+
+    def _best_so_far(self, state: State[Memory]) -> Points:
+        return state.archive if self.archive else update_archive(state.archive, state.population)

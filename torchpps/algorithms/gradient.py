@@ -7,7 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Context, State, parameter
+from torchpps.algorithms.base import Context, State
+from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.plus import PPSPlus
 from torchpps.ops import descent, epsilon
 from torchpps.ops.points import Points, sum_rows
@@ -47,13 +48,13 @@ class PPSGradient(PPSPlus):
         turn = (generation - 1) % (self.steps + 1)
         return "breed" if turn == 0 else "walk" if turn < self.steps else "arrive"
 
-    def _init(self, first: Points, context: Context) -> tuple[Points, Any]:
-        population, (ideal, stage) = super()._init(first, context)
+    def init(self, first: Points, context: Context) -> tuple[Points, Any]:
+        population, (ideal, stage) = super().init(first, context)
         return population, Memory(
             ideal, stage, descent.start_walking(first.x, first.x, context.span)
         )
 
-    def _ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
+    def ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
         walkers = state.memory.walkers
         if context.phase == "breed":
             walkers = descent.start_walking(*self._breed(state, context), context.span)
@@ -67,7 +68,10 @@ class PPSGradient(PPSPlus):
         slopes = descent.tchebycheff_slopes(offsets.detach(), inverse_weights)
         return torch.where(penalty > stage.epsilon, penalty, sum_rows(slopes * offsets))
 
-    def _tell(
+    def _with_gradient(self, note: Any, gradient: Tensor) -> Any:
+        return note, gradient
+
+    def tell(
         self, state: State, note: Any, children: Points, context: Context
     ) -> tuple[Points, Any]:
         walkers = note
@@ -76,5 +80,5 @@ class PPSGradient(PPSPlus):
             excess = (children.penalty - state.memory.stage.epsilon).clamp(min=0)
             bounds = context.lower, context.upper, context.span
             walkers = descent.step(walkers, gradient, excess, *bounds)
-        population, (ideal, stage) = super()._tell(state, None, children, context)
+        population, (ideal, stage) = super().tell(state, None, children, context)
         return population, Memory(ideal, stage, walkers)

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Algorithm, Context, State, parameter
+from torchpps.algorithms.base import Algorithm, Context, State
+from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import ImprovedEpsilon, stage_diagnostics
 from torchpps.ops import allocation, epsilon, random, scaling, variation
 from torchpps.ops.boxes import select_by_boxes
@@ -37,7 +38,7 @@ class M2M(Algorithm):
     local_mating: float = parameter(0.3, most=1)
     normalize: bool = True
 
-    def _layout(self, objectives: int) -> allocation.Regions:
+    def layout(self, objectives: int) -> allocation.Regions:
         wanted = self.regions or (10 if objectives <= 2 else max(15, objectives))
         return allocation.make_regions(
             min(wanted, self.population // 2), objectives, self.population
@@ -46,10 +47,10 @@ class M2M(Algorithm):
     def _reads_device(self, phase: Hashable) -> bool:
         return self.regions == 1 or self.population < 4
 
-    def _init(self, first: Points, context: Context) -> tuple[Points, Memory]:
+    def init(self, first: Points, context: Context) -> tuple[Points, Memory]:
         return self._first_allocation(first, first.penalty, context), Memory(scaling.best(first.f))
 
-    def _ask(self, state: State, context: Context) -> tuple[Tensor, Tensor]:
+    def ask(self, state: State, context: Context) -> tuple[Tensor, Tensor]:
         x = state.population.x
         _, points, variables = x.shape
         sites = variation.mutation_draws(points, variables)
@@ -64,7 +65,7 @@ class M2M(Algorithm):
         share = 0.5 * u_bounce[:, :, None]
         return variation.bounce_back_(child, x, context.lower, context.upper, share), u_refill
 
-    def _tell(
+    def tell(
         self, state: State, note: Tensor, children: Points, context: Context
     ) -> tuple[Points, Memory]:
         ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
@@ -103,14 +104,14 @@ class PPSM2M(ImprovedEpsilon, M2M):
     def _reads_device(self, phase: Hashable) -> bool:
         return phase == "merged" or super()._reads_device(phase)
 
-    def _init(self, first: Points, context: Context) -> tuple[Points, Memory]:
+    def init(self, first: Points, context: Context) -> tuple[Points, Memory]:
         stage = self._first_stage(first)
         violation = epsilon.forgiven(first.penalty, stage.epsilon)
         return self._first_allocation(first, violation, context), Memory(
             scaling.best(first.f), stage
         )
 
-    def _tell(
+    def tell(
         self, state: State, note: Tensor, children: Points, context: Context
     ) -> tuple[Points, Memory]:
         parents = state.population
@@ -138,5 +139,5 @@ class PPSM2M(ImprovedEpsilon, M2M):
             chosen = rank(both.f, order_keys(violation), self.population)[:, : self.population]
         return take(both, chosen), Memory(ideal, stage)
 
-    def _diagnostics(self, memory: Memory) -> dict[str, Tensor]:
+    def diagnostics(self, memory: Memory) -> dict[str, Tensor]:
         return stage_diagnostics(memory.stage)

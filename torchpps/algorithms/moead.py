@@ -1,12 +1,14 @@
 """The MOEA/D family: one frame, with different rules for when violation decides."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Algorithm, Context, State, parameter
+from torchpps.algorithms.base import Algorithm, Context, State
+from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import ImprovedEpsilon, stage_diagnostics
 from torchpps.ops import decomposition, epsilon, random, scaling, variation
 from torchpps.ops.points import Points, join, take, take_rows
@@ -42,6 +44,9 @@ class MOEAD(Algorithm):
     replacements: int = parameter(2, least=1)
     normalize: bool = True
 
+    def _reads_device(self, phase: Hashable) -> bool:
+        return False
+
     def _first_rule(self, first: Points) -> Any:
         """The rule's state. Its `epsilon` is forgiven."""
         zero = torch.zeros_like(first.penalty[:, :1])
@@ -53,14 +58,14 @@ class MOEAD(Algorithm):
     def _heeds_violation(self, violation: Tensor, context: Context) -> Tensor | None:
         return None
 
-    def _layout(self, objectives: int) -> decomposition.Subproblems:
+    def layout(self, objectives: int) -> decomposition.Subproblems:
         neighbours = min(self.neighbours, self.population)
         return decomposition.make_subproblems(self.population, objectives, neighbours)
 
-    def _init(self, first: Points, context: Context) -> tuple[Points, Any]:
+    def init(self, first: Points, context: Context) -> tuple[Points, Any]:
         return first, Memory(scaling.best(first.f), self._first_rule(first))
 
-    def _ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
+    def ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
         x = state.population.x
         _, points, variables = x.shape
         sites = variation.mutation_draws(points, variables)
@@ -73,7 +78,7 @@ class MOEAD(Algorithm):
         bounds = context.lower, context.upper, context.span
         return variation.polynomial_mutation(child, u_site, u_step, *bounds), (pool, u_turn)
 
-    def _tell(
+    def tell(
         self, state: State, note: Any, children: Points, context: Context
     ) -> tuple[Points, Any]:
         ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
@@ -90,7 +95,7 @@ class MOEAD(Algorithm):
         )
         return take(both, holders), Memory(ideal, rule)
 
-    def _diagnostics(self, memory: Any) -> dict[str, Tensor]:
+    def diagnostics(self, memory: Any) -> dict[str, Tensor]:
         return {"epsilon": memory.rule.epsilon}
 
 
@@ -234,5 +239,5 @@ class PPSMOEAD(MOEAD, ImprovedEpsilon):
         stage = self._next_stage(stage, largest, feasible / (1 - feasible), context.progress)
         return PushPullRule(stage, largest)
 
-    def _diagnostics(self, memory: Any) -> dict[str, Tensor]:
+    def diagnostics(self, memory: Any) -> dict[str, Tensor]:
         return stage_diagnostics(memory.rule.stage)

@@ -1,6 +1,5 @@
 """NSGA-II with constrained domination (Deb et al., 2002)."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -28,15 +27,12 @@ class NSGA2CDP(Algorithm):
 
     name: ClassVar[str] = "nsga2-cdp"
 
-    def _reads_device(self, phase: Hashable) -> bool:
-        return True
-
-    def _init(self, first: Points, context: Context) -> tuple[Points, Memory]:
+    def init(self, first: Points, context: Context) -> tuple[Points, Memory]:
         along_line = torch.arange((self.population + 1) // 2, device=first.x.device) % 2 == 0
-        along_line = (along_line & context.has_equalities).expand(len(first.x), -1)
+        along_line = along_line & context.is_equality.any(2)
         return self._survivors(first), Memory(along_line[..., None].to(first.x.dtype))
 
-    def _ask(self, state: State, context: Context) -> tuple[Tensor, None]:
+    def ask(self, state: State, context: Context) -> tuple[Tensor, None]:
         x = state.population.x
         runs, points, variables = x.shape
         pairs, sites = (points + 1) // 2, variation.mutation_draws(points, variables)
@@ -55,7 +51,7 @@ class NSGA2CDP(Algorithm):
         bounds = context.lower, context.upper, context.span
         return variation.polynomial_mutation(child[:, :points], u_site, u_step, *bounds), None
 
-    def _tell(
+    def tell(
         self, state: State, note: None, children: Points, context: Context
     ) -> tuple[Points, Memory]:
         return self._survivors(join(state.population, children)), state.memory

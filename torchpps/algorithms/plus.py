@@ -1,13 +1,15 @@
 """PPS+: push and pull search in which children compete only in their own direction."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Context, State, parameter
+from torchpps.algorithms.base import Context, State
+from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import PushPull, stage_diagnostics
 from torchpps.ops import decomposition, epsilon, lookup, random, scaling, variation
 from torchpps.ops.archive import choose_parents, member_count
@@ -58,16 +60,16 @@ class PPSPlus(PushPull):
     coordinate_share: float | None = parameter(None, most=1)
     small_step_share: float = parameter(0.3, most=1)
 
-    def _run_defaults(self, generations: int) -> dict[str, Any]:
+    def _run_defaults(self, generations: int, children: int) -> dict[str, Any]:
         """A short run cannot wait for differential moves to pay off, and acts more like a GA."""
         haste = min(max(math.log(1000 / generations, 5), 0), 1)  # 1 up to 200 generations.
-        return super()._run_defaults(generations) | {
+        return super()._run_defaults(generations, children) | {
             "rivals": round(4 + 8 * haste),
             "archive_mating": 0.6 + 0.3 * haste,
             "coordinate_share": 0.45 + 0.45 * haste,
         }
 
-    def _layout(self, objectives: int) -> Layout:
+    def layout(self, objectives: int) -> Layout:
         size = self.population
         return Layout(
             decomposition.make_subproblems(size, objectives, min(self.neighbours, size)).pools,
@@ -75,14 +77,17 @@ class PPSPlus(PushPull):
             lookup.make_weight_tree(simplex_weights(size, objectives)),
         )
 
+    def _reads_device(self, phase: Hashable) -> bool:
+        return False
+
     def _penalty(self, misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
         # The floor keeps a tiny miss of a huge constraint from rounding to feasible.
         return (misses / typical).sum(-1).clamp(min=violation.detach().sign() * 1e-30)
 
-    def _init(self, first: Points, context: Context) -> tuple[Points, Any]:
+    def init(self, first: Points, context: Context) -> tuple[Points, Any]:
         return first, Memory(scaling.best(first.f), self._first_stage(first))
 
-    def _ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
+    def ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
         child, _ = self._breed(state, context)
         return child, None
 
@@ -133,7 +138,7 @@ class PPSPlus(PushPull):
             for member, other in zip(archived, working, strict=True)
         )
 
-    def _tell(
+    def tell(
         self, state: State, note: Any, children: Points, context: Context
     ) -> tuple[Points, Any]:
         parents, layout = state.population, context.layout
@@ -169,5 +174,5 @@ class PPSPlus(PushPull):
         largest = epsilon.largest_violation(parents.penalty)
         return epsilon.pull(stage, switches, largest, stage.epsilon * (now / before), now == 0)
 
-    def _diagnostics(self, memory: Any) -> dict[str, Tensor]:
+    def diagnostics(self, memory: Any) -> dict[str, Tensor]:
         return stage_diagnostics(memory.stage)

@@ -6,7 +6,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Algorithm, parameter
+from torchpps.algorithms.base import Algorithm
+from torchpps.algorithms.parameters import parameter
 from torchpps.ops import epsilon, scaling
 from torchpps.ops.epsilon import Stage
 from torchpps.ops.points import Points
@@ -31,7 +32,7 @@ class PushPull(Algorithm):
     epsilon_end: float = parameter(0.8, most=1, above=True)
     cp: float = parameter(2.0, above=True)
 
-    def _run_defaults(self, generations: int) -> dict[str, Any]:
+    def _run_defaults(self, generations: int, children: int) -> dict[str, Any]:
         return {"switch_window": min(max(generations // 20, 5), 100)}
 
     def _first_stage(self, first: Points) -> Stage:
@@ -55,8 +56,10 @@ class ImprovedEpsilon(PushPull):
     tau: float | None = parameter(None, most=1)
     alpha: float = parameter(0.95, most=1)
 
-    def _run_defaults(self, generations: int) -> dict[str, Any]:
-        return super()._run_defaults(generations) | {"tau": 1 - 0.9 ** max(1, 1000 / generations)}
+    def _run_defaults(self, generations: int, children: int) -> dict[str, Any]:
+        return super()._run_defaults(generations, children) | {
+            "tau": 1 - 0.9 ** max(1, 1000 / generations)
+        }
 
     def _next_stage(
         self, stage: Stage, largest: Tensor, feasible: Tensor, progress: Tensor

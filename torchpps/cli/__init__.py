@@ -1,4 +1,4 @@
-"""The `torchpps` command."""
+"""The `torchpps` command. Each subcommand imports torch only once it runs, so help is quick."""
 
 import sys
 import warnings

@@ -6,13 +6,10 @@ import sys
 from pathlib import Path
 from types import TracebackType
 
-from torchpps import problem_file
-from torchpps.problem import Problem
-
 FAILED, REFUSED, INTERRUPTED = 1, 2, 130
 
 _PACKAGE = Path(__file__).parent.parent
-_CALLS_USER_CODE = (Problem.evaluate.__code__, problem_file.execute.__code__)
+_CALLS_USER_CODE = ("Problem.evaluate", "execute")
 
 
 def explain(error: Exception) -> tuple[str, int] | None:
@@ -54,7 +51,7 @@ def _steps(error: Exception) -> list[TracebackType]:
 def _user_steps(steps: list[TracebackType]) -> list[TracebackType]:
     """The steps in a problem's file or function."""
     for index, step in enumerate(steps):
-        if step.tb_frame.f_code in _CALLS_USER_CODE:
+        if _is_ours(step) and step.tb_frame.f_code.co_qualname in _CALLS_USER_CODE:
             return [later for later in steps[index:] if not _is_ours(later)]
     return []
 

@@ -3,10 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from torchpps import storage
-from torchpps.result import Result
-from torchpps.result_file import load
-from torchpps.settings import lasting
+from torchpps.files import storage
+from torchpps.results.result import Result, load
+from torchpps.results.settings import lasting
 
 
 class RunFolder:

@@ -7,12 +7,12 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
-from torchpps.algorithms import ALGORITHMS
-from torchpps.suites import SUITES
-
 
 def list_names() -> None:
     """List the algorithms, with their parameters, and the built-in problems."""
+    from torchpps.algorithms import ALGORITHMS
+    from torchpps.suites import SUITES
+
     algorithms = Table("Algorithm", "", box=None, pad_edge=False)
     for name, algorithm in ALGORITHMS.items():
         summary = (inspect.getdoc(algorithm) or "").partition("\n")[0]

@@ -7,10 +7,6 @@ import typer
 from rich.console import Console
 from typer import Option
 
-from torchpps.report import Report
-from torchpps.report.formats import terminal
-from torchpps.study.folder import StudyFolder
-
 
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder.")],
@@ -25,6 +21,10 @@ def report(
     no_figures: Annotated[bool, Option("--no-figures", help="Write only the tables.")] = False,
 ) -> None:
     """Print a study's tables and tests, and write them with figures to DIR/report."""
+    from torchpps.report import Report
+    from torchpps.report.formats import terminal
+    from torchpps.study.folder import StudyFolder
+
     comparison = Report(StudyFolder.open(folder), control, compare or ())
     terminal.show(comparison.tables())
     with Console(stderr=True).status("Writing the report"):

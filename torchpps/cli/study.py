@@ -30,7 +30,6 @@ def study(
     ] = None,
 ) -> None:
     """Run every algorithm of a study file on every problem. The same command resumes."""
-    # Imported here to keep TensorBoard out of the other commands' start-up.
     from torchpps.study.cluster import check_cluster
     from torchpps.study.progress import clock
     from torchpps.study.runner import run_study

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.metrics.indicators import as_array
-from torchpps.result import Result
+from torchpps.results.result import Result, scoring_of
 
 
 def summary_lines(result: Result, front: Tensor | None) -> list[str]:
@@ -16,7 +16,7 @@ def summary_lines(result: Result, front: Tensor | None) -> list[str]:
         least = [float(v) for run in result for v in run.least_violated.violation[:1]]
         lines["least violation"] = f"{min(least, default=np.inf):.6g}"
     else:
-        target = result._scoring.true_front if front is None else front
+        target = scoring_of(result).true_front if front is None else front
         if target is None:
             lines["IGD"] = "needs a known front (--front FILE)"
         else:
@@ -34,7 +34,9 @@ def summary_lines(result: Result, front: Tensor | None) -> list[str]:
 def _hypervolume(result: Result) -> dict[str, str]:
     point = as_array(result.reference_point)
     name = "HV" if FINAL_FRONTS.is_exact(len(point)) else "HV (estimate)"
-    values = as_array(result._scoring.hypervolumes(result._each_front(), point, FINAL_FRONTS))
+    values = as_array(
+        scoring_of(result).hypervolumes([run.f for run in result], point, FINAL_FRONTS)
+    )
     coordinates = ", ".join(f"{value:.6g}" for value in point)
     return {name: f"{_statistics(values)}, reference point ({coordinates})"}
 

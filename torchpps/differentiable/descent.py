@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.engine.reporting import flip_maximized
-from torchpps.evaluation import Evaluation
-from torchpps.gradients import Jacobian
+from torchpps.engine.outcome import flip_maximized
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import clip
+from torchpps.problem.evaluation import Evaluation
+from torchpps.problem.gradients import Jacobian
 
 TRIALS = 4  # Forward passes that share one Jacobian.
 _FIRST_REACH = 0.01

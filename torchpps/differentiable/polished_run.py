@@ -8,8 +8,8 @@ from torchpps.differentiable.descent import Box, Walkers, is_valid, joined, new_
 from torchpps.differentiable.gaps import widest_openings
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import clip
-from torchpps.result import Run, Solutions, best_solutions, make_run
-from torchpps.scoring import Scoring
+from torchpps.results.run import Run, Solutions, best_solutions, make_run
+from torchpps.results.scoring import Scoring
 
 # A point off the front that has slowed to this will not reach it.
 _HOPELESS_REACH = 1e-4

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,13 +12,14 @@ from torchpps.differentiable import descent
 from torchpps.differentiable.descent import Box, Linearization, Walkers
 from torchpps.differentiable.polished_run import PolishedRun
 from torchpps.engine import devices
-from torchpps.engine.reporting import flip_maximized
+from torchpps.engine.outcome import flip_maximized
 from torchpps.engine.space import Space
-from torchpps.gradients import Jacobian, differentiate
-from torchpps.history import History
 from torchpps.ops.tree import map_tensors
-from torchpps.problem import Problem, describe, require_torch_function
-from torchpps.result import Result, Run, make_result
+from torchpps.problem.gradients import Jacobian, differentiate
+from torchpps.problem.problem import Problem, describe, require_torch_function
+from torchpps.results.history import History, make_history, snapshots_of
+from torchpps.results.result import Result, make_result, scoring_of
+from torchpps.results.run import Run
 
 # The most numbers in the Jacobians and linear systems of the points that step together.
 _NUMBERS_AT_ONCE = 1 << 23
@@ -56,12 +56,12 @@ def polish(
     place = devices.choose_device(device, devices.DTYPES[settings["dtype"]])
 
     population = settings["algorithm"]["population"]
-    polished = [PolishedRun(run, budget, population, result._scoring) for run in result]
+    polished = [PolishedRun(run, budget, population, scoring_of(result)) for run in result]
     with torch.no_grad():
         _walk(problem, [run for run in polished if len(run.walkers.x)], population, place)
     runs = [run.finished() for run in polished]
     settings.setdefault("polish", []).append({"evaluations": budget, "device": str(place)})
-    return make_result(runs, settings, _extended(result.history, runs))
+    return make_result(runs, settings, _extended(result, runs))
 
 
 def _walk(problem: Problem, runs: list[PolishedRun], population: int, device: torch.device) -> None:
@@ -143,25 +143,14 @@ def _box(problem: Problem, dtype: torch.dtype) -> Box:
     return Box(space.lower, space.upper, span)
 
 
-def _extended(history: History, runs: list[Run]) -> History:
-    """`history` with a last snapshot of the new fronts. The working population is as it was."""
-
-    def repeat_last(curve: Tensor) -> Tensor:
-        return torch.cat([curve, curve[-1:]])
-
-    evaluations, fronts = repeat_last(history.evaluations), repeat_last(history._fronts)
-    evaluations[-1] = max(run.evaluations for run in runs)
-    fronts[-1] = torch.nan
-    for front, run in zip(fronts[-1], runs, strict=True):
+def _extended(result: Result, runs: list[Run]) -> History:
+    """The history with a last snapshot of the new fronts. The working population is as it was."""
+    snapshots = snapshots_of(result.history)
+    fronts = torch.full_like(snapshots[-1].fronts, torch.nan)
+    for front, run in zip(fronts, runs, strict=True):
         front[: len(run.f)] = run.f
-    return replace(
-        history,
-        evaluations=evaluations,
-        diagnostics={name: repeat_last(curve) for name, curve in history.diagnostics.items()},
-        _fronts=fronts,
-        _population_f=repeat_last(history._population_f),
-        _population_violation=repeat_last(history._population_violation),
-    )
+    last = snapshots[-1]._replace(evaluations=max(run.evaluations for run in runs), fronts=fronts)
+    return make_history([*snapshots, last], scoring_of(result))
 
 
 def _check_pair(problem: Problem, result: Result) -> None:

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps import storage
-from torchpps.engine.search import Outcome, Runs, Search
+from torchpps.engine.outcome import Outcome
+from torchpps.engine.search import Runs, Search
+from torchpps.files import storage
+from torchpps.files.storage import PathLike
 from torchpps.ops.tree import map_tensors, named_tensors
-from torchpps.result import Result
-from torchpps.result_file import from_parts, to_parts
-from torchpps.settings import lasting
-from torchpps.storage import PathLike
+from torchpps.results.result import Result, from_parts, to_parts
+from torchpps.results.settings import lasting
+
+_SINCE_FORMAT_2 = (".constraints", ".extras", ".is_equality", ".tolerance")
 
 
 class Checkpoint(NamedTuple):
@@ -49,12 +51,22 @@ def read(path: PathLike, settings: dict[str, Any]) -> Checkpoint | None:
 
 def restore_runs(path: PathLike, checkpoint: Checkpoint, search: Search) -> Runs:
     """The stored tensors, in the structure that a dummy first generation gives."""
-    x = search.first_proposal([]).x
+    tensors = checkpoint.tensors
     try:
-        constraints = checkpoint.tensors["checkpoint.typical_miss"].shape[-1]
-        f = x.new_zeros(len(x), len(checkpoint.result.objective_names), x.shape[1])
-        template = search.start(x, Outcome(f, x.new_zeros(*x.shape[:2], constraints), x))
-        stored = iter([checkpoint.tensors[name] for name in named_tensors(template, "checkpoint")])
+        objectives = len(checkpoint.result.objective_names)
+        constraints = tensors["checkpoint.typical_miss"].shape[-1]
+        search.prepare(objectives, constraints)
+        x = search.first_proposal([]).x
+        f, misses = (
+            x.new_zeros(len(x), objectives, x.shape[1]),
+            x.new_zeros(*x.shape[:2], constraints),
+        )
+        # Format 1 kept no constraint values, so they stay unknown for the points that it holds.
+        template = search.start(x, Outcome(f, misses, misses + torch.nan, x[..., :0], x))
+        stored = (
+            tensors.get(name, like) if name.endswith(_SINCE_FORMAT_2) else tensors[name]
+            for name, like in named_tensors(template, "checkpoint").items()
+        )
         return map_tensors(lambda like: torch.empty_like(like).copy_(next(stored)), template)
     except (KeyError, RuntimeError) as error:
         raise ValueError(f"checkpoint {path} is damaged ({error!r})") from None

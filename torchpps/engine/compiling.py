@@ -4,22 +4,25 @@ import functools
 import types
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 
+from torchpps.algorithms import hooks
 from torchpps.algorithms.base import Algorithm, State
-from torchpps.ops.tree import map_tensors
+from torchpps.ops.tree import map_tensors, named_tensors
+
+Step: TypeAlias = Callable[..., Any]
 
 
 class Steps:
-    """Calls an algorithm's `_ask` and `_advance`, compiled if asked and possible."""
+    """Calls the `propose` and `advance` of `hooks`, compiled if asked and possible."""
 
     def __init__(self, algorithm: Algorithm, compile: bool) -> None:
         self._algorithm = algorithm
         self._compiles = compile
 
-    def call(self, step: str, state: State, *arguments: Any) -> Any:
+    def call(self, step: Step, state: State, *arguments: Any) -> Any:
         """`arguments` end with the context."""
         if self._compiles:
             try:
@@ -33,13 +36,14 @@ class Steps:
                     stacklevel=2,
                 )
         with torch.inference_mode():  # It spares each op autograd's bookkeeping.
-            return getattr(self._algorithm, step)(state, *arguments)
+            return step(self._algorithm, state, *arguments)
 
-    def _call_compiled(self, step: str, state: State, *arguments: Any) -> Any:
-        x, values = state.population
-        waits = step == "_advance" and self._algorithm._reads_device(arguments[-1].phase)
+    def _call_compiled(self, step: Step, state: State, *arguments: Any) -> Any:
+        x, values, context = state.population.x, state.population.values, arguments[-1]
+        waits = step is hooks.advance and hooks.Hooks(self._algorithm).reads_device(context.phase)
         graphed = x.is_cuda and not waits
-        shapes = (x.shape, values.shape, x.dtype, x.device, arguments[-1].generations)
+        shapes = (x.shape, values.shape, x.dtype, x.device, context.generations)
+        _leave_constraint_count_open((state, *arguments))
         compiled = _compiled(self._algorithm, step, graphed, shapes)
         if not graphed:
             return compiled(self._algorithm, state, *arguments)
@@ -48,14 +52,20 @@ class Steps:
         return map_tensors(torch.clone, compiled(self._algorithm, state, *arguments))
 
 
+def _leave_constraint_count_open(arguments: Any) -> None:
+    """So that the problems of a suite share one compilation."""
+    for name, tensor in named_tensors(arguments, "").items():
+        if name.endswith((".constraints", ".is_equality", ".tolerance")):
+            torch._dynamo.maybe_mark_dynamic(tensor, tensor.ndim - 1)
+
+
 @functools.lru_cache(maxsize=256)
 def _compiled(
-    algorithm: Algorithm, step: str, graphed: bool, shapes: Hashable
+    algorithm: Algorithm, step: Step, graphed: bool, shapes: Hashable
 ) -> Callable[..., Any]:
-    method = getattr(type(algorithm), step)
     # torch keeps only eight compilations for each code object, which a study would soon exceed.
     own_copy = types.FunctionType(
-        method.__code__.replace(), method.__globals__, closure=method.__closure__
+        step.__code__.replace(), step.__globals__, closure=step.__closure__
     )
     options: dict[str, Any] = {
         "triton.cudagraphs": graphed,
@@ -63,6 +73,6 @@ def _compiled(
         "assert_indirect_indexing": False,
         "size_asserts": False,
     }
-    if step == "_advance":  # Selection is mostly indexing, which explicit SIMD code slows down.
+    if step is hooks.advance:  # Selection is mostly indexing, which explicit SIMD code slows down.
         options["cpp.simdlen"] = 1
     return torch.compile(own_copy, fullgraph=True, dynamic=False, options=options)

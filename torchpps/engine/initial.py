@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpps.files.tables import read_points
 from torchpps.metrics.indicators import as_array
-from torchpps.problem import Problem
-from torchpps.result import Result, Run
-from torchpps.result_file import load
-from torchpps.tables import read_points
+from torchpps.problem.problem import Problem
+from torchpps.results.result import Result, load
+from torchpps.results.run import Run
 
 
 def starting_points(

@@ -18,13 +18,15 @@ class Size(NamedTuple):
     variables: int
     objectives: int
     dtype: torch.dtype
+    constraints: int = 0
 
 
 def runs_at_once(size: Size, device: torch.device) -> int:
     """How many runs take a step together. Raises if the job cannot fit at all."""
     points, number = size.population, size.dtype.itemsize
-    kept = size.runs * points * number * (10 * size.variables + 50 * size.objectives)
-    working = points * (10 * size.variables * number + 2000 * size.objectives)
+    width = size.variables + size.constraints
+    kept = size.runs * points * number * (10 * width + 50 * size.objectives)
+    working = points * (10 * width * number + 2000 * size.objectives)
     if size.objectives > 2:
         working += 3 * points**2  # A few tables of a bit for each pair among parents and children.
     capacity = _capacity(device)

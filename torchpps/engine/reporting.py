@@ -4,26 +4,20 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchpps.engine.outcome import flip_maximized
 from torchpps.engine.search import Runs, Search
-from torchpps.history import History, Snapshot
 from torchpps.ops import epsilon
 from torchpps.ops.points import Points, take_columns
 from torchpps.ops.ranking import first_front
-from torchpps.result import Result, Run, Solutions, best_solutions, make_run
-from torchpps.scoring import Scoring
+from torchpps.results.history import Snapshot, trail_of
+from torchpps.results.result import Result
+from torchpps.results.run import Run, Solutions, best_solutions, make_run
+from torchpps.results.scoring import Scoring
 
 # Random points span far more than a front does, which in turn needs some hundred distinct values.
 _LEAST_RESOLUTION = 10_000
-
-
-def flip_maximized(f: Tensor, maximize: Sequence[int]) -> Tensor:
-    """Turns `(..., objectives)` from the user's signs to all minimized, or back."""
-    if not maximize:
-        return f
-    return torch.stack(
-        [-each if i in maximize else each for i, each in enumerate(f.unbind(-1))], -1
-    )
 
 
 def in_user_terms(points: Points, search: Search, maximize: Sequence[int]) -> Solutions:
@@ -37,28 +31,20 @@ def take_snapshot(
     def padded_front(points: Points) -> Tensor:
         f = points.f.masked_fill(points.violation[:, None] > 0, torch.inf)
         order, is_front = first_front(f)
-        return take_columns(f, order).masked_fill(~is_front[:, None], torch.nan).mT
+        front = take_columns(f, order).masked_fill(~is_front[:, None], torch.nan)
+        return pad(front, (0, width - front.shape[2]), value=torch.nan).mT
 
     population = runs.state.population
-    diagnostics = search.algorithm._diagnostics(runs.state.memory)
+    width = max(search.algorithm.population, population.x.shape[1])
+    diagnostics = dict(search.algorithm.diagnostics(runs.state.memory))
     diagnostics["feasible_fraction"] = epsilon.feasible_fraction(population.violation)
     return Snapshot(
         evaluations,
         flip_maximized(search.in_parts(padded_front, shown), maximize),
-        {name: diagnostics[name][:, 0] for name in sorted(diagnostics)},
+        {name: diagnostics[name].reshape(len(population.x)) for name in sorted(diagnostics)},
         flip_maximized(population.f[0].T, maximize).clone(),
         population.violation[0].clone(),
     )
-
-
-def make_history(snapshots: Sequence[Snapshot], scoring: Scoring) -> History:
-    def stacked(values: Sequence[Tensor]) -> Tensor:
-        return torch.stack([each.cpu() for each in values])
-
-    evaluations, fronts, diagnostics, f, violation = zip(*snapshots, strict=True)
-    curves = {name: stacked([each[name] for each in diagnostics]) for name in diagnostics[0]}
-    counts = torch.tensor(evaluations, device="cpu")
-    return History(counts, curves, stacked(fronts), stacked(f), stacked(violation), scoring)
 
 
 def make_runs(
@@ -91,7 +77,7 @@ def concerns(result: Result) -> list[str]:
         found.append(
             f"{infeasible} of {len(result)} runs found no feasible point (see run.least_violated)"
         )
-    first = result.history._population_f[0]
+    first = trail_of(result.history).population_f[0]
     first = first[first.isfinite().all(1)]
     if len(first) > 1 and first.dtype == torch.float32:
         step = first.abs().amax(0) * torch.finfo(first.dtype).eps

@@ -1,21 +1,27 @@
 """How a budget divides into generations."""
 
 from torchpps.algorithms.base import Algorithm
+from torchpps.algorithms.hooks import Hooks
+from torchpps.checks import whole_number
 
 _SNAPSHOT_STEPS = 20
 
 
 class Schedule:
-    """Generation 0 evaluates the first population; later ones follow the algorithm's cycle."""
+    """Generation 0 evaluates the `first` points; later ones follow the algorithm's cycle."""
 
-    def __init__(self, algorithm: Algorithm, evaluations: int) -> None:
-        self._population, self._costs = algorithm.population, algorithm._costs
-        if evaluations < self._population:
+    def __init__(self, algorithm: Algorithm, variables: int, evaluations: int) -> None:
+        self.first, self.children = (
+            whole_number("each of batch_sizes", size, least=1)
+            for size in algorithm.batch_sizes(variables, evaluations)
+        )
+        self._costs = Hooks(algorithm).costs
+        if evaluations < self.first:
             raise ValueError(
-                f"evaluations={evaluations} is less than one population of {self._population}; "
+                f"evaluations={evaluations} is less than one population of {self.first}; "
                 "raise evaluations or lower population"
             )
-        cycles, left = divmod(evaluations // self._population - 1, sum(self._costs))
+        cycles, left = divmod((evaluations - self.first) // self.children, sum(self._costs))
         extra = sum(sum(self._costs[: i + 1]) <= left for i in range(len(self._costs)))
         self.generations = 1 + cycles * len(self._costs) + extra
         last = self.generations - 1
@@ -29,4 +35,4 @@ class Schedule:
         if not generations:
             return 0
         cycles, extra = divmod(generations - 1, len(self._costs))
-        return self._population * (1 + cycles * sum(self._costs) + sum(self._costs[:extra]))
+        return self.first + self.children * (cycles * sum(self._costs) + sum(self._costs[:extra]))

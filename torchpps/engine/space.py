@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchpps.engine.devices import dtype_name
 from torchpps.ops.variation import clip
-from torchpps.problem import Problem
+from torchpps.problem.problem import Problem
 
 
 class Space:
@@ -21,13 +21,13 @@ class Space:
         margin = 0.5 * (is_integer & (least < most)).to(dtype)
         self.lower, self.upper = (least - margin).to(device), (most + margin).to(device)
         self._least, self._most = least.to(device), most.to(device)
-        self._is_integer = is_integer.to(device) if problem.integers else None
+        self.is_integer, self._has_integers = is_integer.to(device), bool(problem.integers)
 
     def decode(self, x: Tensor) -> Tensor:
         """The user's variables for the search's points. Without integers, `x` itself."""
-        if self._is_integer is None:
+        if not self._has_integers:
             return x
-        return torch.where(self._is_integer, clip(x.round(), self._least, self._most) + 0.0, x)
+        return torch.where(self.is_integer, clip(x.round(), self._least, self._most) + 0.0, x)
 
 
 def _round_inwards(lower: Tensor, upper: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchpps.history import Snapshot, snapshots_of
+from torchpps.files.storage import PathLike
 from torchpps.metrics.estimates import Effort
 from torchpps.metrics.indicators import as_array
 from torchpps.monitors import events, pictures
 from torchpps.monitors.scores import QuickIGD
-from torchpps.result import Result
-from torchpps.scoring import Scoring
-from torchpps.settings import lasting
-from torchpps.storage import PathLike
+from torchpps.results.history import Snapshot, snapshots_of
+from torchpps.results.result import Result, scoring_of
+from torchpps.results.scoring import Scoring
+from torchpps.results.settings import lasting
 
 # These keep logging to a small share of a run.
 _MOST_FRONT_POINTS = 1000
@@ -164,7 +164,7 @@ class TensorBoardLog:
 
 def log_result(log_dir: PathLike, result: Result, *, each_seed: bool = False) -> None:
     """Write the logs that `minimize(log_dir=...)` would have written for `result`."""
-    settings, scoring = result.settings, result._scoring
+    settings, scoring = result.settings, scoring_of(result)
     log = TensorBoardLog(log_dir, settings=settings, scoring=scoring, each_seed=each_seed)
     log._complete(result)
 

@@ -16,8 +16,8 @@ from torchpps.ops.points import (
     join,
     marked_first,
     sum_rows,
+    take,
     take_columns,
-    take_rows,
 )
 from torchpps.ops.ranking import first_front, order_keys
 from torchpps.ops.variation import power
@@ -30,8 +30,10 @@ _LAG_DISCOUNT = 0.5
 _FAR = 1e6
 
 
-def empty_archive(like: Points) -> Points:
-    return Points(like.x.clone(), torch.full_like(like.values, torch.inf))
+def empty_archive(like: Points, capacity: int) -> Points:
+    runs, points, _ = like.x.shape
+    spare = take(like, (torch.arange(capacity, device=like.x.device) % points).expand(runs, -1))
+    return spare._replace(values=torch.full_like(spare.values, torch.inf))
 
 
 def member_count(archive: Points) -> Tensor:
@@ -52,6 +54,10 @@ def choose_parents(
 
 
 def update_archive(archive: Points, newcomers: Points) -> Points:
+    """The feasible non-dominated points of both, evenly thinned to as many as `archive` has.
+
+    Places that are left over come last, and hold invalid points.
+    """
     capacity = archive.x.shape[1]
     both = join(archive, newcomers)
     values = both.values + infinite_unless(1 - both.violation.sign())[:, None]
@@ -74,9 +80,8 @@ def update_archive(archive: Points, newcomers: Points) -> Points:
     kept = marked_first(is_kept)[:, :capacity]
     chosen = order.gather(1, kept)
     infinite_if_spare = infinite_unless(1 - is_spare.gather(1, kept))
-    return Points(
-        take_rows(both.x, chosen), take_columns(values, chosen) + infinite_if_spare[:, None]
-    )
+    members = take(both._replace(values=values), chosen)
+    return members._replace(values=members.values + infinite_if_spare[:, None])
 
 
 def _crowdedness(scaled: Tensor) -> Tensor:

@@ -8,22 +8,29 @@ from torch import Tensor
 
 
 class Points(NamedTuple):
-    """`x` is (runs, points, variables) and `values` is (runs, objectives + 2, points).
+    """Evaluated points. An invalid one, which met a NaN or an infinity, has +inf for all `values`.
 
-    An invalid point, one that met a NaN or an infinity, has +inf for every value.
+    Attributes:
+        x: The variables, `(runs, points, variables)`.
+        values: The rows of `f`, then `violation` and `penalty`: `(runs, objectives + 2, points)`.
+        constraints: `(runs, points, constraints)`: le, then -ge, then eq. So an inequality is met
+            at 0 or below.
+        extras: The function's further outputs, which travel with their points.
     """
 
     x: Tensor
     values: Tensor
+    constraints: Tensor
+    extras: Tensor
 
     @property
     def f(self) -> Tensor:
-        """The objectives, all to be minimized."""
+        """The objectives, all to be minimized, `(runs, objectives, points)`."""
         return self.values[:, :-2]
 
     @property
     def violation(self) -> Tensor:
-        """The paper's phi."""
+        """The sum of the constraints' misses, `(runs, points)`: the paper's phi."""
         return self.values[:, -2]
 
     @property
@@ -32,14 +39,25 @@ class Points(NamedTuple):
         return self.values[:, -1]
 
 
-def make_points(x: Tensor, f: Tensor, violation: Tensor, penalty: Tensor) -> Points:
+def checked_values(f: Tensor, violation: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
+    """The `values` of points, and how many of each run are invalid."""
     values = torch.cat([f, violation[:, None], penalty[:, None]], dim=1)
     nan_if_invalid = (values - values).sum(1, keepdim=True)
-    return Points(x, (values + nan_if_invalid).nan_to_num(nan=torch.inf))
+    values = (values + nan_if_invalid).nan_to_num(nan=torch.inf)
+    return values, (values[:, -1] == torch.inf).sum(1)
 
 
-def join(first: Points, second: Points) -> Points:
-    return Points(torch.cat([first.x, second.x], 1), torch.cat([first.values, second.values], 2))
+def make_points(x: Tensor, f: Tensor, violation: Tensor, penalty: Tensor) -> Points:
+    """Points whose single constraint is their violation."""
+    return Points(x, checked_values(f, violation, penalty)[0], violation[..., None], x[..., :0])
+
+
+def join(first: Points, *others: Points) -> Points:
+    """The points of all arguments, in their order."""
+    x, values, constraints, extras = zip(first, *others, strict=True)
+    return Points(
+        torch.cat(x, 1), torch.cat(values, 2), torch.cat(constraints, 1), torch.cat(extras, 1)
+    )
 
 
 def stored(values: Tensor, *shape: int) -> Tensor:
@@ -50,16 +68,29 @@ def stored(values: Tensor, *shape: int) -> Tensor:
 
 
 def take(points: Points, index: Tensor) -> Points:
-    """The points at `index`, (runs, chosen)."""
-    return Points(take_rows(points.x, index), take_columns(points.values, index))
+    """The points at `index`, `(runs, chosen)`."""
+    rows = _row_numbers(points.x, index)
+    x, constraints, extras = (
+        _rows_at(each, rows) for each in (points.x, points.constraints, points.extras)
+    )
+    return Points(x, take_columns(points.values, index), constraints, extras)
 
 
 def take_rows(x: Tensor, index: Tensor) -> Tensor:
     """`x[run, index[run]]` for each run. Whole rows copy far faster than `gather` reads them."""
+    return _rows_at(x, _row_numbers(x, index))
+
+
+def _row_numbers(x: Tensor, index: Tensor) -> Tensor:
+    runs, points, _ = x.shape
+    return index + torch.arange(0, runs * points, points, device=x.device)[:, None]
+
+
+def _rows_at(x: Tensor, rows: Tensor) -> Tensor:
     runs, points, width = x.shape
-    rows = stored(x, runs * points, width)
-    first_rows = torch.arange(0, runs * points, points, device=x.device)[:, None]
-    return rows.index_select(0, (index + first_rows).flatten()).view(runs, -1, width)
+    if not width:
+        return x.new_empty((*rows.shape, 0))
+    return stored(x, runs * points, width).index_select(0, rows.flatten()).view(runs, -1, width)
 
 
 def take_columns(values: Tensor, index: Tensor) -> Tensor:

@@ -40,9 +40,14 @@ def mix(counter: Tensor) -> Tensor:
     return z ^ ((z >> 31) & ((1 << 33) - 1))
 
 
+def branch(key: Tensor, purpose: int, number: int) -> Tensor:
+    """The key of a stream of its own, for as many numbered draws as a step needs."""
+    return mix(key + (purpose * _PURPOSE_STRIDE + number))
+
+
 def _words(key: Tensor, purpose: int, count: int) -> Tensor:
-    start = purpose * _PURPOSE_STRIDE
-    return mix(key + torch.arange(start, start + count, device=key.device))
+    # The offset goes on the key: CUDA code for an `arange` that starts past 2^31 does not compile.
+    return mix(key + purpose * _PURPOSE_STRIDE + torch.arange(count, device=key.device))
 
 
 def uniforms(
@@ -59,6 +64,11 @@ def uniforms(
 def coarse_uniforms(key: Tensor, count: int, dtype: torch.dtype, purpose: int) -> Tensor:
     """(runs, count) whole numbers from 0 to 255, at a quarter of the cost of `uniforms`."""
     return _words(key, purpose, (count + 7) // 8).view(torch.uint8)[:, :count].to(dtype)
+
+
+def normals(u_length: Tensor, u_angle: Tensor) -> Tensor:
+    """Standard normal numbers, by the Box-Muller transform."""
+    return (-2 * u_length.log()).sqrt() * (2 * math.pi * u_angle).sin()
 
 
 def below(u: Tensor, limit: Tensor | int) -> Tensor:

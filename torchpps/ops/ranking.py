@@ -31,6 +31,28 @@ def rank(
         group: Each point's sub-population. With groups, an accelerator is never read.
         ordered: Put those points in order too, and not only rank the tier that the quota cuts.
     """
+    f, order, front, matters = _by_front(f, tier, quota, group, ordered)
+    crowding = _crowding(take_columns(f, order), front).float().view(torch.int32)
+    return order.gather(1, ((front << 32) - crowding * matters).argsort(dim=1, stable=True))
+
+
+def front_numbers(f: Tensor, tier: Tensor) -> Tensor:
+    """Each point's front, from 0, counted through the tiers."""
+    _, order, front, _ = _by_front(f, tier, f.shape[2], None, ordered=True)
+    return torch.empty_like(front).scatter_(1, order, front)
+
+
+def crowding_distances(f: Tensor, front: Tensor) -> Tensor:
+    """Each point's crowding distance among those of its `front`."""
+    order = ((front[:, None] << 33) + order_keys(f)).argsort(dim=2, stable=True)
+    gaps = _neighbour_gaps(f.gather(2, order), run_ids(front.gather(1, order[:, 0])))
+    return sum_rows(torch.empty_like(gaps).scatter_(2, order, gaps))
+
+
+def _by_front(
+    f: Tensor, tier: Tensor, quota: int, group: Tensor | None, ordered: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """`f` made comparable, the order by front, and in it each front's id and whether it matters."""
     f, lexical, later_keys = _comparable(f)
     lexical, order = lexical.sort(dim=1, stable=True)
     league = tier if group is None else (group << 33) + tier
@@ -47,9 +69,7 @@ def rank(
     matters = need.sign().gather(1, segment)
 
     front, by_front = (segment * (quota + 1) + depth * matters).sort(dim=1, stable=True)
-    front, order = run_ids(front), order.gather(1, by_front)
-    crowding = _crowding(take_columns(f, order), front).float().view(torch.int32)
-    return order.gather(1, ((front << 32) - crowding * matters).argsort(dim=1, stable=True))
+    return f, order.gather(1, by_front), run_ids(front), matters
 
 
 def first_front(f: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,9 +125,7 @@ def _crowding(f: Tensor, front: Tensor) -> Tensor:
     """Crowding distances of points that are sorted by front, and within it by first objective."""
     if f.shape[1] == 2:  # Along a front of two objectives, one order serves both.
         return sum_rows(_neighbour_gaps(f, front))
-    order = ((front[:, None] << 33) + order_keys(f)).argsort(dim=2, stable=True)
-    gaps = _neighbour_gaps(f.gather(2, order), front)
-    return sum_rows(torch.empty_like(gaps).scatter_(2, order, gaps))
+    return crowding_distances(f, front)
 
 
 def _neighbour_gaps(f: Tensor, front: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
-"""Walks over nested named tuples of tensors, which is what every state is."""
+"""Walks over tensors in nested tuples, lists, dicts and dataclasses, as every state is."""
 
-from collections.abc import Callable
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -10,20 +12,46 @@ Tree = TypeVar("Tree")
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
     """`tree` with each tensor replaced by `function` of it and its peers in `others`."""
-    if isinstance(tree, Tensor):
-        return function(tree, *others)  # type: ignore[return-value]
-    if not isinstance(tree, tuple):
-        return tree
-    children = [map_tensors(function, *peers) for peers in zip(tree, *others, strict=True)]
-    rebuild: Any = getattr(type(tree), "_make", tuple)
-    return rebuild(children)
+    node: Any = tree
+    if isinstance(node, Tensor):
+        return function(node, *others)  # type: ignore[return-value]
+    if isinstance(node, tuple | list):
+        children = [map_tensors(function, *peers) for peers in zip(node, *others, strict=True)]
+        rebuild: Any = getattr(type(node), "_make", type(node))
+        return rebuild(children)
+    if isinstance(node, dict):
+        mapped = {key: map_tensors(function, node[key], *(o[key] for o in others)) for key in node}
+        return mapped  # type: ignore[return-value]
+    if _is_record(node):
+        node = copy.copy(node)
+        for name, child in _children(tree):
+            peers = (getattr(other, name) for other in others)
+            object.__setattr__(node, name, map_tensors(function, child, *peers))
+    return node
+
+
+def named_leaves(tree: Any, path: str) -> dict[str, Any]:
+    """What `tree` holds, by dotted path, in the order in which `map_tensors` meets it."""
+    if not (isinstance(tree, tuple | list | dict) or _is_record(tree)):
+        return {path: tree}
+    named: dict[str, Any] = {}
+    for name, child in _children(tree):
+        named |= named_leaves(child, f"{path}.{name}")
+    return named
 
 
 def named_tensors(tree: Any, path: str) -> dict[str, Tensor]:
-    """The tensors of `tree` by dotted path, in the order in which `map_tensors` meets them."""
-    if isinstance(tree, Tensor):
-        return {path: tree}
-    named: dict[str, Tensor] = {}
-    for field in getattr(tree, "_fields", ()):
-        named |= named_tensors(getattr(tree, field), f"{path}.{field}")
-    return named
+    leaves = named_leaves(tree, path).items()
+    return {name: leaf for name, leaf in leaves if isinstance(leaf, Tensor)}
+
+
+def _is_record(tree: Any) -> bool:
+    return dataclasses.is_dataclass(tree) and not isinstance(tree, type)
+
+
+def _children(tree: Any) -> Iterator[tuple[Any, Any]]:
+    if isinstance(tree, dict):
+        return iter(tree.items())
+    if isinstance(tree, tuple | list):
+        return zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True)
+    return ((field.name, getattr(tree, field.name)) for field in dataclasses.fields(tree))

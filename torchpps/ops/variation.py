@@ -55,16 +55,22 @@ def mutate(x: Tensor, u_site: Tensor, step: Tensor, span: Tensor) -> Tensor:
     """Moves each variable with probability 1/variables by `step` times its `span`."""
     runs, points, variables = x.shape
     site, inside = random.sites(u_site, points * variables, 1 / variables)
-    spans = span.expand(points, variables).reshape(1, -1).expand(runs, -1).gather(1, site)
+    spans = span.expand(runs, 1, variables)[:, 0].gather(1, site % variables)
     flat = stored(x, runs, points * variables)
     return flat.scatter_add(1, site, step * inside * spans).view_as(x)
 
 
 def polynomial_mutation(
-    x: Tensor, u_site: Tensor, u_step: Tensor, lower: Tensor, upper: Tensor, span: Tensor
+    x: Tensor,
+    u_site: Tensor,
+    u_step: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    span: Tensor,
+    index: float = DISTRIBUTION_INDEX,
 ) -> Tensor:
     """Clips `x` to its bounds, mutates it, and clips again."""
-    step = polynomial_step(u_step, DISTRIBUTION_INDEX)
+    step = polynomial_step(u_step, index)
     mutated = mutate(clip(x, lower, upper), u_site, step, span)
     return mutated.clamp_min_(lower).clamp_max_(upper)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchpps.checks import unknown_name
+from torchpps.files.storage import write_atomically
 from torchpps.report import contents
 from torchpps.report.analysis import analyse
 from torchpps.report.document import Document, Section
@@ -11,7 +12,6 @@ from torchpps.report.formats import latex, markdown, page
 from torchpps.report.formats.spreadsheets import csv_files
 from torchpps.report.other_tools import join_files
 from torchpps.report.scores import METRICS, Scores, find_label
-from torchpps.storage import write_atomically
 from torchpps.study.folder import StudyFolder
 
 # An earlier report's files that a new one may not replace, and which would then contradict it.

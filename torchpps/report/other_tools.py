@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from torchpps.checks import canonical, unknown_name
+from torchpps.files.tables import Row, Table, read_table
 from torchpps.report.scores import METRICS, Score, Scores, find_label
-from torchpps.tables import Row, Table, read_table
 
 _HEADINGS = {
     "problem": ("problem",),

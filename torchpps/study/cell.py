@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from torchpps import storage
 from torchpps.algorithms import Algorithm
+from torchpps.engine.optimizer import Optimizer
+from torchpps.files import storage
 from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.minimization import minimize
-from torchpps.optimizer import Optimizer
-from torchpps.result_file import to_parts
+from torchpps.results.result import scoring_of, to_parts
 from torchpps.study.entries import Recipe
 
 _SECONDS_BETWEEN_REPORTS = 0.5
@@ -80,11 +80,11 @@ def _optimize(cell: Cell, report: Callable[[float], None]) -> bytes:
         "seconds": time.monotonic() - started,
     }
     tensors, header = to_parts(result)
-    has_front = result._scoring.true_front is not None
+    has_front = scoring_of(result).true_front is not None
     if has_front:
         tensors |= {"scores.igd": result.igd(), "scores.igd_plus": result.igd_plus()}
     # Otherwise the reference point depends on what the other algorithms find.
     if has_front or problem.reference_point is not None:
         fronts = [run.f for run in result]
-        tensors["scores.hv"] = result._scoring.hypervolumes(fronts, None, FINAL_FRONTS)
+        tensors["scores.hv"] = scoring_of(result).hypervolumes(fronts, None, FINAL_FRONTS)
     return storage.encode(tensors, header | {"cell": record})

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from torchpps.algorithms import Algorithm
-from torchpps.problem import Problem
+from torchpps.problem.problem import Problem
 from torchpps.study.entries import Recipe
 
 # Rough figures for one CPU core: a cold compilation, and what it saves afterwards.

@@ -9,10 +9,10 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torchpps import problem_file
 from torchpps.algorithms import Algorithm, get_algorithm
 from torchpps.checks import canonical, unknown_name
-from torchpps.problem import Problem
+from torchpps.problem.problem import Problem
+from torchpps.study import problem_file
 from torchpps.suites import SUITES, get_problem
 
 Item = TypeVar("Item")

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchpps import storage
 from torchpps.checks import unknown_name
-from torchpps.problem import Problem
-from torchpps.result import Result
-from torchpps.result_file import load
-from torchpps.storage import PathLike
+from torchpps.files import storage
+from torchpps.files.storage import PathLike
+from torchpps.problem.problem import Problem
+from torchpps.results.result import Result, load, scoring_of
 from torchpps.suites import get_problem
 
 MANIFEST, TABLE = "study.json", "runs.csv"
@@ -83,7 +82,7 @@ class StudyFolder:
         result, point = load(file), self.reference_point(problem)
         if point is None:
             return result
-        scoring = replace(result._scoring, reference_point=point)
+        scoring = replace(scoring_of(result), reference_point=point)
         return replace(result, _history=replace(result.history, _scoring=scoring))
 
     def problem(self, problem: str) -> Problem | None:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchpps import storage
+from torchpps.files import storage
 from torchpps.study import workers
 from torchpps.study.cell import Cell
 from torchpps.study.cluster import run_on_cluster

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchpps import storage
+from torchpps.files import storage
 from torchpps.metrics.estimates import FINAL_FRONTS
-from torchpps.result_file import from_parts
-from torchpps.scoring import Scoring
+from torchpps.results.result import from_parts, scoring_of
+from torchpps.results.scoring import Scoring
 from torchpps.study.folder import Row
 
 
@@ -40,7 +40,7 @@ def read_finished(file: Path, problem: str, algorithm: str) -> Finished:
         for run, own in zip(result, scores, strict=True)
     ]
     fronts = None if "scores.hv" in tensors else [run.f for run in result]
-    return Finished(result.settings, result._scoring, rows, fronts)
+    return Finished(result.settings, scoring_of(result), rows, fronts)
 
 
 def score_together(cells: list[Finished]) -> tuple[Tensor | None, list[Row]]:

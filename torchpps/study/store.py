@@ -11,9 +11,10 @@ from typing import Any
 
 import filelock
 
-from torchpps import storage
-from torchpps.export import csv_text
+from torchpps.algorithms.hooks import describe
+from torchpps.files import storage
 from torchpps.monitors.tensorboard import log_result
+from torchpps.results.export import csv_text
 from torchpps.study.cell import Cell
 from torchpps.study.folder import MANIFEST, TABLE, Row, StudyFolder, file_name
 from torchpps.study.scores import Finished, read_finished, score_together
@@ -173,6 +174,6 @@ def _manifest(study: Study, compiled: dict[str, dict[str, bool]]) -> dict[str, A
         "format": storage.FORMAT_VERSION,
         "settings": study.settings,
         "problems": problems,
-        "algorithms": {label: method._describe() for label, method in study.algorithms.items()},
+        "algorithms": {label: describe(method) for label, method in study.algorithms.items()},
         "compiled": compiled,
     }

@@ -10,9 +10,9 @@ import torch
 from torchpps import checks
 from torchpps.algorithms import Algorithm
 from torchpps.engine import devices
-from torchpps.optimizer import Optimizer
-from torchpps.problem import Problem
-from torchpps.settings import lasting
+from torchpps.engine.optimizer import Optimizer
+from torchpps.problem.problem import Problem, function_of
+from torchpps.results.settings import lasting
 from torchpps.study.cell import Cell
 from torchpps.study.compilation import compiled_groups, group_of
 from torchpps.study.document import read_document
@@ -107,7 +107,7 @@ def _cell_settings(
     problem: Problem, algorithm: Algorithm, shared: dict[str, Any], device: str
 ) -> dict[str, Any]:
     """The settings that a stored cell must have to stand for this one."""
-    if problem._function is None:
+    if function_of(problem) is None:
         raise ValueError("the problem has no function; a study needs one to evaluate")
     options = {key: shared[key] for key in ("seeds", "evaluations", "dtype")}
     return lasting(Optimizer(problem, algorithm, device=device, **options).settings)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpps.checks import canonical, suggests_options, unknown_name
-from torchpps.problem import Problem
+from torchpps.problem.problem import Problem, with_variant
 from torchpps.suites.benchmark import Benchmark
 from torchpps.suites.cdtlz import CDTLZ
 from torchpps.suites.cf import CF
@@ -56,8 +56,7 @@ def get_problem(
     shaping = {key: value for key, value in changed.items() if key != "variables"}
     front = functools.partial(_front, name, **shaping)
     problem = Problem(benchmark, *benchmark.bounds(), name=name, front=front)
-    problem._variant = ",".join(f"{k}={v}".replace(" ", "") for k, v in changed.items())
-    return problem
+    return with_variant(problem, ",".join(f"{k}={v}".replace(" ", "") for k, v in changed.items()))
 
 
 def _known_name(name: str) -> str:

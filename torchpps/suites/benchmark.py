@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpps.checks import whole_number
-from torchpps.evaluation import Evaluation
+from torchpps.problem.evaluation import Evaluation
 
 
 class Benchmark(ABC):

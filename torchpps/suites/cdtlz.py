@@ -40,16 +40,16 @@ class CDTLZ(Benchmark):
             shape = sphere(power(position, 100) if self.name == "c3dtlz4" else position)
         f = (1 + g) * shape
         if self.name == "c1dtlz3":
-            return f, self._outside_shell(1 + g)
-        return f, self._constraints(f)
+            return f, self.outside_shell(1 + g)
+        return f, self.constraints(f)
 
-    def _outside_shell(self, radius: Tensor) -> Tensor:
+    def outside_shell(self, radius: Tensor) -> Tensor:
         # Not from f: this reaches 1e12, where rounding would fake a slope along the sphere.
         s = radius.square()[None]
         outer = 9.0 if self.objectives < 5 else 12.5 if self.objectives < 10 else 15.0
         return (s - 16) * (s - outer**2)
 
-    def _constraints(self, f: Tensor) -> Tensor:
+    def constraints(self, f: Tensor) -> Tensor:
         m = self.objectives
         match self.name:
             case "c1dtlz1":
@@ -69,9 +69,9 @@ class CDTLZ(Benchmark):
         # Scaling f scales the constraints of C3 plus 1, so one step reaches their edge.
         match self.name:
             case "c2dtlz2":
-                f = f[:, fronts.met(self._constraints(f))]
+                f = f[:, fronts.met(self.constraints(f))]
             case "c3dtlz1":
-                f = f / (self._constraints(f).amin(0) + 1)
+                f = f / (self.constraints(f).amin(0) + 1)
             case "c3dtlz4":
-                f = f / (self._constraints(f).amin(0) + 1).sqrt()
+                f = f / (self.constraints(f).amin(0) + 1).sqrt()
         return f.T

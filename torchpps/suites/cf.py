@@ -42,7 +42,7 @@ class CF(Benchmark):
     def values(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         x = x.contiguous()
         x1, y = x[0], x[self.objectives - 1 :] - self._optimum(x)
-        shape = sphere(x[:2]) if self.objectives == 3 else self._curve(x1)
+        shape = sphere(x[:2]) if self.objectives == 3 else self.curve(x1)
         # The groups start at the variable that belongs to the last objective.
         f = shape + self._distances(y).roll(-1, 0)
         match self.number:
@@ -54,7 +54,7 @@ class CF(Benchmark):
                 rest = 1 - x1
                 first, second = 0.5 * rest - rest.square(), 0.25 * root(rest) - 0.5 * rest
                 return f, [y[0] - _signed_root(first), y[2] - _signed_root(second)]
-        return f, [self._wave(f)]
+        return f, [self.wave(f)]
 
     def _optimum(self, x: Tensor) -> Tensor:
         """Where the other variables lie on the unconstrained Pareto set."""
@@ -66,7 +66,7 @@ class CF(Benchmark):
         wave = (6 * math.pi * x1 + self._phases.like(x)).sin()
         return 0.8 * x1 * wave if self.number in (5, 6) else wave
 
-    def _curve(self, x1: Tensor) -> Tensor:
+    def curve(self, x1: Tensor) -> Tensor:
         match self.number:
             case 2:
                 f2 = 1 - root(x1)
@@ -96,7 +96,7 @@ class CF(Benchmark):
         terms_of_all = _rippled(y, 4) if self.number == 10 else y.square()
         return self._weights.like(y) * fold(terms_of_all, self.objectives)
 
-    def _wave(self, f: Tensor) -> Tensor:
+    def wave(self, f: Tensor) -> Tensor:
         """The constraint of the problems that state it on the objectives."""
         match self.number:
             case 1:
@@ -116,10 +116,10 @@ class CF(Benchmark):
         x1 = fronts.grid(0, 1, fronts.CURVE_POINTS + 1)
         match self.number:
             case 1:
-                f = self._curve(fronts.grid(0, 1, 21))
+                f = self.curve(fronts.grid(0, 1, 21))
             case 2 | 3:
-                f = self._curve(fronts.grid(0, 1, 2 * fronts.CURVE_POINTS + 1))
-                f = f[:, self._wave(f) >= -fronts.ROUNDING]
+                f = self.curve(fronts.grid(0, 1, 2 * fronts.CURVE_POINTS + 1))
+                f = f[:, self.wave(f) >= -fronts.ROUNDING]
             case 4 | 5:
                 f = torch.stack([x1, 1 - x1 + (0.5 * x1 - 0.25).clamp(0, 0.125)])
             case 6 | 7:
@@ -130,7 +130,7 @@ class CF(Benchmark):
                 f = sphere(torch.cartesian_prod(x1, meridians).T)
             case _:
                 f = fronts.unit_sphere(3)
-                f = f[:, (self._wave(f) >= -fronts.ROUNDING) | (f[2] == 1)]
+                f = f[:, (self.wave(f) >= -fronts.ROUNDING) | (f[2] == 1)]
         return fronts.non_dominated(f).T
 
 

@@ -59,8 +59,8 @@ class DASCMOP(Benchmark):
     def values(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x = x.contiguous()
         position, g = x[: self.objectives - 1], self._distance(x)
-        f = self._shape(position) + g
-        return f, torch.cat([self._stripes(position), self._band(g)[None], self._obstacles(f)])
+        f = self.shape(position) + g
+        return f, torch.cat([self.stripes(position), self._band(g)[None], self.obstacles(f)])
 
     def _distance(self, x: Tensor) -> Tensor:
         others = x[self.objectives - 1 :]
@@ -71,7 +71,7 @@ class DASCMOP(Benchmark):
             return total((others - angles.cos()).square())
         return rippled_distance(others)
 
-    def _shape(self, position: Tensor) -> Tensor:
+    def shape(self, position: Tensor) -> Tensor:
         x1 = position[0]
         match self.number:
             case 1 | 4:
@@ -84,7 +84,7 @@ class DASCMOP(Benchmark):
                 return nested_products([position[1], x1], [1 - position[1], 1 - x1])
         return sphere(position)
 
-    def _stripes(self, position: Tensor) -> Tensor:
+    def stripes(self, position: Tensor) -> Tensor:
         # Whole turns are dropped, or rounding would decide whether x1 = 1 is feasible.
         angles = 2 * math.pi * (10 * position).frac()
         return torch.cat([angles[:1].sin(), angles[1:].cos()]) - (2 * self._eta - 1)
@@ -94,17 +94,17 @@ class DASCMOP(Benchmark):
             return g  # Always met. The definition's infinite factor would spoil the gradients.
         if self._zeta == 1:
             return TOLERANCE - (g - 0.5).abs()
-        low, high = self._distance_range()
+        low, high = self.distance_range()
         return (high - g) * (g - low)
 
-    def _distance_range(self) -> tuple[float, float]:
+    def distance_range(self) -> tuple[float, float]:
         if self._zeta == 0:
             return 0.0, math.inf
         if self._zeta == 1:
             return 0.5 - TOLERANCE, 0.5 + TOLERANCE
         return 0.5, 0.5 - math.log(self._zeta)
 
-    def _obstacles(self, f: Tensor) -> Tensor:
+    def obstacles(self, f: Tensor) -> Tensor:
         size = self._gamma / 2
         if self.objectives == 2:
             return self._ellipses.levels(f) - size
@@ -119,14 +119,14 @@ class DASCMOP(Benchmark):
         else:
             axes = self._within_stripes(0.25, 400), self._within_stripes(0.0, 400)
             position = torch.cartesian_prod(*axes).T
-        low, high = self._distance_range()
-        starts = self._shape(position) + low
+        low, high = self.distance_range()
+        starts = self.shape(position) + low
         dense = fronts.first_feasible(
             starts,
             torch.ones_like(starts),
             min(high - low, 2.0),
-            self._obstacles,
-            lambda f: fronts.met(self._obstacles(f)),
+            self.obstacles,
+            lambda f: fronts.met(self.obstacles(f)),
         )
         return fronts.thinned(dense).T
 

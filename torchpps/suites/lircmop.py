@@ -57,12 +57,12 @@ class LIRCMOP(Benchmark):
             s = radius.square()
             return radius * sphere(x[:2]), [(s - a**2) * (s - b**2) for a, b in SHELLS[self.number]]
         x1 = x[0].contiguous()
-        g, curve = self._distances(x1, x[1:]), self._curve(x1)
+        g, curve = self._distances(x1, x[1:]), self.curve(x1)
         if self.number <= 4:
             bands = (0.51 - g) * (g - 0.5)
-            return curve + g, bands if self.number <= 2 else [*bands, _stripes(x1)]
+            return curve + g, bands if self.number <= 2 else [*bands, stripes(x1)]
         f = curve + 10 * g + SHIFT if self.number <= 8 else SCALE * curve * (10 * g + 1)
-        return f, self._obstacles(f)
+        return f, self.obstacles(f)
 
     def _distances(self, x1: Tensor, others: Tensor) -> Tensor:
         """g1 and g2, from the odd and the even variables."""
@@ -70,10 +70,10 @@ class LIRCMOP(Benchmark):
         angles = (self._rates.like(x1) * repeated(x1, len(others))).add_(self._phases.like(x1))
         return fold_in_place(angles.sin_().sub_(others).pow_(2), 2).flip(0)
 
-    def _curve(self, x1: Tensor) -> Tensor:
+    def curve(self, x1: Tensor) -> Tensor:
         return torch.stack([x1, 1 - (x1.square() if self.number in CONCAVE else root(x1))])
 
-    def _obstacles(self, f: Tensor) -> Tensor:
+    def obstacles(self, f: Tensor) -> Tensor:
         outside = self._ellipses.levels(f) - ELLIPSE_LEVEL
         if self.number not in WAVE_HEIGHTS:
             return outside
@@ -86,16 +86,16 @@ class LIRCMOP(Benchmark):
         x1 = fronts.grid(0, 1, fronts.CURVE_POINTS)
         match self.number:
             case 1 | 2:
-                f = self._curve(x1) + 0.5
+                f = self.curve(x1) + 0.5
             case 3 | 4:
                 x1 = fronts.grid(0, 1, 3 * fronts.CURVE_POINTS)
-                f = self._curve(x1[_stripes(x1) >= 0]) + 0.5
+                f = self.curve(x1[stripes(x1) >= 0]) + 0.5
             case 5 | 6:
-                f = self._curve(x1) + SHIFT
+                f = self.curve(x1) + SHIFT
             case 7 | 8:
                 f = _far_edge(*THREE_ELLIPSES[0])
             case 9 | 10:
-                f = SCALE * self._curve(x1)
+                f = SCALE * self.curve(x1)
                 f = torch.cat([f[:, self._feasible(f)], self._axis_points()], dim=1)
             case 11 | 12:
                 f = torch.cat([self._troughs(), self._axis_points()], dim=1)
@@ -105,7 +105,7 @@ class LIRCMOP(Benchmark):
         return fronts.non_dominated(f).T
 
     def _feasible(self, f: Tensor) -> Tensor:
-        return fronts.met(self._obstacles(f))
+        return fronts.met(self.obstacles(f))
 
     def _axis_points(self) -> Tensor:
         """The first feasible point on each axis, from the curve's ends outward."""
@@ -121,10 +121,10 @@ class LIRCMOP(Benchmark):
         f = torch.stack([along + across, along - across]) / math.sqrt(2)
         f = f[:, fronts.met(f) & self._feasible(f)]
         # The convention keeps a point that is less than half a step below the attainable curve.
-        return f[:, f[1] + 0.005 >= SCALE * self._curve(f[0] / SCALE)[1]]
+        return f[:, f[1] + 0.005 >= SCALE * self.curve(f[0] / SCALE)[1]]
 
 
-def _stripes(x1: Tensor) -> Tensor:
+def stripes(x1: Tensor) -> Tensor:
     return (20 * math.pi * x1).sin() - 0.5
 
 

@@ -59,7 +59,7 @@ class MW(Benchmark):
         if self.number == 10:
             position = power(position, self.variables)
         f = self._objectives(position, 1 + self._distance(x))
-        return f, self._constraints(f)
+        return f, self.constraints(f)
 
     def _distance(self, x: Tensor) -> Tensor:
         """g - 1, which is 0 on the unconstrained front."""
@@ -97,7 +97,7 @@ class MW(Benchmark):
                 height = root((self._upper - t).clamp(min=0) * (self._upper + t))
         return g * torch.stack([t, height])
 
-    def _constraints(self, f: Tensor) -> list[Tensor]:
+    def constraints(self, f: Tensor) -> list[Tensor]:
         edges = self._edges(f)
         if self.number not in BANDS:
             return edges
@@ -198,7 +198,7 @@ class MW(Benchmark):
         return fronts.thinned(dense)
 
     def _feasible(self, f: Tensor) -> Tensor:
-        return fronts.met(torch.stack(self._constraints(f)))
+        return fronts.met(torch.stack(self.constraints(f)))
 
 
 def _well(offset: Tensor) -> Tensor:

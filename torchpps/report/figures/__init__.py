@@ -7,7 +7,7 @@ import matplotlib
 from torchpps.report.document import Section
 from torchpps.report.figures import convergence, drawing, fronts, stages
 from torchpps.report.scores import METRICS, Metric, Scores
-from torchpps.result import Result
+from torchpps.results.result import Result
 from torchpps.study.folder import StudyFolder
 
 

@@ -13,7 +13,8 @@ from torchpps.metrics.estimates import Effort
 from torchpps.report.document import Picture
 from torchpps.report.figures import drawing
 from torchpps.report.scores import IGD, Metric
-from torchpps.result import Result
+from torchpps.results.history import trail_of
+from torchpps.results.result import Result, scoring_of
 
 # A study has tens of thousands of snapshots, too many to score as exactly as the final fronts.
 _FRONT_POINTS, _EFFORT = 200, Effort(most_exact_objectives=3, samples=512)
@@ -28,7 +29,7 @@ class Band(NamedTuple):
 
 def band(result: Result, metric: Metric) -> Band | None:
     """None where the problem has no true front, or no reference point, to measure by."""
-    scoring, history = result._scoring, result.history
+    scoring, history = scoring_of(result), result.history
     target = scoring.true_front if metric == IGD else scoring.reference_point
     if target is None:
         return None
@@ -36,7 +37,7 @@ def band(result: Result, metric: Metric) -> Band | None:
     if metric == IGD:
         goal = drawing.thinned(goal, _FRONT_POINTS)
     measure = _igd if metric == IGD else _EFFORT.hypervolume
-    fronts = scoring.minimized(history._fronts)
+    fronts = scoring.minimized(trail_of(history).fronts)
     values = [[measure(f[~np.isnan(f[:, 0])], goal) for f in runs] for runs in fronts]
     # Without interpolation, since an infeasible run's IGD is infinite.
     ordered, runs = np.sort(values, axis=1).T, len(result)

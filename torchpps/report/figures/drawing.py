@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from torchpps.plotting import literal
 from torchpps.report.document import Picture, counted, printable
+from torchpps.results.plotting import literal
 
 STYLE: dict[Any, Any] = {
     "font.size": 7,

@@ -8,12 +8,13 @@ from matplotlib.artist import Artist
 from matplotlib.collections import LineCollection
 
 from torchpps.metrics.indicators import as_array
-from torchpps.problem import Problem
+from torchpps.problem.problem import Problem
 from torchpps.report.document import Picture
 from torchpps.report.figures import drawing
 from torchpps.report.figures.plane import Plane, axis_names, true_front
 from torchpps.report.scores import Score
-from torchpps.result import Result, Run
+from torchpps.results.result import Result
+from torchpps.results.run import Run
 from torchpps.study.folder import file_name
 
 _PALE = drawing.TRUE | {"color": "0.8"}

@@ -8,19 +8,19 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
 from torchpps.metrics.indicators import as_array
-from torchpps.problem import Problem
+from torchpps.problem.problem import Problem
 from torchpps.report.figures import drawing, regions
-from torchpps.result import Result
+from torchpps.results.result import Result, scoring_of
 
 
 def true_front(result: Result) -> np.ndarray | None:
-    front = result._scoring.true_front
+    front = scoring_of(result).true_front
     return None if front is None else as_array(front)
 
 
 def axis_names(result: Result) -> list[str]:
     return [
-        drawing.plain(name) + " (maximized)" * (index in result._scoring.maximize)
+        drawing.plain(name) + " (maximized)" * (index in scoring_of(result).maximize)
         for index, name in enumerate(result.objective_names)
     ]
 

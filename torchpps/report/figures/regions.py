@@ -5,7 +5,7 @@ import torch
 from scipy.ndimage import binary_closing
 from torch import Tensor
 
-from torchpps.problem import Problem
+from torchpps.problem.problem import Problem, function_of
 from torchpps.suites import fronts, lircmop
 from torchpps.suites.cdtlz import CDTLZ
 from torchpps.suites.cf import CF
@@ -23,24 +23,24 @@ def ruled_out(problem: Problem | None, view: np.ndarray) -> np.ndarray | None:
     It is unknown for a user's problem, and where constraints bind variables in ways that the
     objectives do not show (CF4-7).
     """
-    benchmark = None if problem is None else problem._function
+    benchmark = None if problem is None else function_of(problem)
     across, up = (torch.from_numpy(centres) for centres in pixel_centres(view))
     f = torch.cartesian_prod(up, across).T.flip(0)
     match benchmark:
         case LIRCMOP() if benchmark.number <= 4:
             allowed = _covered(_band(benchmark), view)
         case LIRCMOP():
-            allowed = _met(benchmark._obstacles(f))
+            allowed = _met(benchmark.obstacles(f))
         case DASCMOP():
-            allowed = _covered(_strips(benchmark, view), view) & _met(benchmark._obstacles(f))
+            allowed = _covered(_strips(benchmark, view), view) & _met(benchmark.obstacles(f))
         case MW():
-            allowed = _met(torch.stack(benchmark._constraints(f)))
+            allowed = _met(torch.stack(benchmark.constraints(f)))
         case CDTLZ() if benchmark.name == "c1dtlz3":
-            allowed = _met(benchmark._outside_shell(f.norm(dim=0)))
+            allowed = _met(benchmark.outside_shell(f.norm(dim=0)))
         case CDTLZ():
-            allowed = _met(benchmark._constraints(f))
+            allowed = _met(benchmark.constraints(f))
         case CF() if benchmark.number <= 3:
-            allowed = _met(benchmark._wave(f)[None])
+            allowed = _met(benchmark.wave(f)[None])
         case _:
             return None
     return ~allowed.view(PIXELS, PIXELS).numpy()
@@ -65,20 +65,20 @@ def _band(benchmark: LIRCMOP) -> Tensor:
     """The feasible objectives of LIR-CMOP1-4, whose two distances must lie from 0.5 to 0.51."""
     x1, distance = _positions(), fronts.grid(0.5, 0.51, 8)
     if benchmark.number > 2:
-        x1 = x1[lircmop._stripes(x1) >= 0]
+        x1 = x1[lircmop.stripes(x1) >= 0]
     distances = torch.cartesian_prod(distance, distance).T
-    return (benchmark._curve(x1)[:, :, None] + distances[:, None]).flatten(1)
+    return (benchmark.curve(x1)[:, :, None] + distances[:, None]).flatten(1)
 
 
 def _strips(benchmark: DASCMOP, view: np.ndarray) -> Tensor:
     """The objectives that DAS-CMOP's constraints on position and distance leave."""
     position = _positions()[None]
-    position = position[:, _met(benchmark._stripes(position))]
-    low, high = benchmark._distance_range()
+    position = position[:, _met(benchmark.stripes(position))]
+    low, high = benchmark.distance_range()
     high = min(high, max(low, view[1].min()))
     pixel = (view[1] - view[0]).min() / PIXELS
     distances = fronts.grid(low, high, min(2 + int((high - low) / pixel), 2 * PIXELS))
-    return (benchmark._shape(position)[:, :, None] + distances).flatten(1)
+    return (benchmark.shape(position)[:, :, None] + distances).flatten(1)
 
 
 def _covered(f: Tensor, view: np.ndarray) -> Tensor:

@@ -8,14 +8,16 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from torchpps.algorithms import ALGORITHMS
+from torchpps.algorithms.hooks import Hooks
 from torchpps.algorithms.m2m import M2M
 from torchpps.metrics.indicators import as_array
 from torchpps.ops import scaling
-from torchpps.problem import Problem
+from torchpps.problem.problem import Problem
 from torchpps.report.document import Picture
 from torchpps.report.figures import drawing
 from torchpps.report.figures.plane import Plane
-from torchpps.result import Result
+from torchpps.results.history import trail_of
+from torchpps.results.result import Result, scoring_of
 from torchpps.study.folder import file_name
 
 _BORDER: dict[str, Any] = {"color": "0.35", "linewidth": 0.35}
@@ -52,14 +54,17 @@ def borders(result: Result, snapshot: int) -> tuple[np.ndarray, np.ndarray] | No
     if kind is None or not issubclass(kind, M2M):
         return None
     algorithm, history = kind(**settings["algorithm"]), result.history
-    if algorithm._phase(int(history.evaluations[snapshot]), settings["evaluations"]) == "merged":
+    if (
+        Hooks(algorithm).phase(int(history.evaluations[snapshot]), settings["evaluations"])
+        == "merged"
+    ):
         return None
-    signs = result._scoring.signs
-    f = history._population_f[: snapshot + 1].double()
+    signs = scoring_of(result).signs
+    f = trail_of(history).population_f[: snapshot + 1].double()
     f = (f * f.new_tensor(signs)).mT.nan_to_num(np.inf, np.inf, np.inf)
     ideal = scaling.best(f).amin(0)
     scale = as_array(scaling.robust_scale(f[-1], ideal))[:, 0] if algorithm.normalize else 1
-    centres = as_array(algorithm._layout(2).directions)[:, :, 0].T
+    centres = as_array(algorithm.layout(2).directions)[:, :, 0].T
     if len(centres) < 2 or not ideal.isfinite().all():
         return None
     return as_array(ideal)[:, 0] * signs, (centres[1:] + centres[:-1]) * scale * signs
@@ -69,7 +74,10 @@ def draw_stages(label: str, algorithm: str, result: Result, problem: Problem | N
     history = result.history
     pulling, share = (history.diagnostics[name][:, 0] for name in ("pulling", "feasible_fraction"))
     shown = moments(pulling.bool().tolist(), share.tolist())
-    f, violation = as_array(history._population_f), as_array(history._population_violation)
+    f, violation = (
+        as_array(trail_of(history).population_f),
+        as_array(trail_of(history).population_violation),
+    )
     plane = Plane(result, problem, [drawing.finite(f[i]) for i, _ in shown[1:]])
     # The first population is usually far from all the others.
     early = Plane(result, problem, [drawing.finite(f[shown[0].snapshot])], follow=True)

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from torchpps.export import csv_text
 from torchpps.metrics.adjustments import ADJUSTMENTS
 from torchpps.report.analysis import Analysis, Summary
+from torchpps.results.export import csv_text
 
 
 def csv_files(analyses: Sequence[Analysis]) -> dict[str, str]:

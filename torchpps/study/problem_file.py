@@ -1,6 +1,5 @@
 """Problems by name, or from a Python file that defines `problem`."""
 
-import copy
 import hashlib
 import importlib.util
 import linecache
@@ -12,7 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from torchpps.checks import unknown_name
-from torchpps.problem import Problem
+from torchpps.problem.problem import Problem, with_variant
 
 
 def is_problem_file(source: str | os.PathLike[str]) -> bool:
@@ -90,8 +89,7 @@ def execute(text: str, name: str, filename: str) -> Problem:
             "wrap it in Problem(...) or Problem.from_pymoo(...)"
         )
     # The file may have imported its problem from a module that others use too.
-    problem = copy.copy(module.problem)
+    problem = with_variant(module.problem, f"source {digest}")
     if problem.name == "problem":
         problem.name = name
-    problem._variant = f"source {digest}"
     return problem

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from torchpps.numerals import Notation, is_number
+from torchpps.files.numerals import Notation, is_number
 
 if TYPE_CHECKING:
     from torch import Tensor

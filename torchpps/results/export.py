@@ -2,14 +2,12 @@
 
 import csv
 import io
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-from torchpps.storage import PathLike, write_atomically
-from torchpps.tables import FORMULA
-
-if TYPE_CHECKING:
-    from torchpps.result import Result
+from torchpps.files.storage import PathLike, write_atomically
+from torchpps.files.tables import FORMULA
+from torchpps.results.run import Run
 
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:
@@ -22,11 +20,13 @@ def csv_text(rows: Iterable[Iterable[object]]) -> str:
     return text.getvalue()
 
 
-def write_csv(result: "Result", path: PathLike) -> None:
+def write_csv(
+    runs: Sequence[Run], settings: dict[str, Any], objective_names: Sequence[str], path: PathLike
+) -> None:
     """A row for each point of each run's front: its seed, variables and objectives."""
-    integers = set(result.settings["problem"]["integers"])
-    rows: list[list[object]] = [["seed", *result.variable_names, *result.objective_names]]
-    for run in result:
+    integers = set(settings["problem"]["integers"])
+    rows: list[list[object]] = [["seed", *settings["variable_names"], *objective_names]]
+    for run in runs:
         for x, f in zip(run.x.tolist(), run.f.tolist(), strict=True):
             rows.append([run.seed, *(int(v) if i in integers else v for i, v in enumerate(x)), *f])
     write_atomically(path, csv_text(rows))

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpps.files.tables import read_points
 from torchpps.metrics import indicators
 from torchpps.metrics.estimates import Effort
-from torchpps.tables import read_points
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,22 +49,35 @@ class Evaluation:
         return f"Evaluation({', '.join(shapes)})"
 
 
-def violations(evaluation: Evaluation) -> Tensor:
-    """By how much each constraint is missed, `(..., constraints)`, in the order le, ge, eq."""
-    f, batch = evaluation.f, evaluation._batch
-    if batch is None:
-        batch = tuple(f.shape[:-1] if f.ndim > 1 else f.shape)
-    misses = []
-    if evaluation.le is not None:
-        misses.append(_with_last_axis("le", evaluation.le, batch))
-    if evaluation.ge is not None:
-        misses.append(-_with_last_axis("ge", evaluation.ge, batch))
-    if evaluation.eq is not None:
-        misses.append(_with_last_axis("eq", evaluation.eq, batch).abs() - evaluation.tolerance)
-    if not misses:
+def signed_constraints(evaluation: Evaluation) -> Tensor:
+    """A new tensor `(..., constraints)` of le, -ge and eq, so that inequalities are met below 0."""
+    f, batch = evaluation.f, _batch_of(evaluation)
+    parts = [
+        _with_last_axis(name, -values if name == "ge" else values, batch)
+        for name in CONSTRAINT_KINDS
+        if (values := getattr(evaluation, name)) is not None
+    ]
+    if not parts:
         return f.new_zeros((*batch, 0))
-    missed = misses[0] if len(misses) == 1 else torch.cat(misses, dim=-1)
+    if len(parts) > 1:
+        return torch.cat(parts, dim=-1)
+    return parts[0] if evaluation.ge is not None else parts[0].clone()
+
+
+def violations(evaluation: Evaluation, signed: Tensor | None = None) -> Tensor:
+    """By how much each constraint is missed, in the order of `signed_constraints`."""
+    missed = signed_constraints(evaluation) if signed is None else signed
+    if evaluation.eq is not None:
+        beyond = _with_last_axis("eq", evaluation.eq, _batch_of(evaluation)).abs()
+        beyond, inequalities = beyond - evaluation.tolerance, missed.shape[-1] - beyond.shape[-1]
+        missed = torch.cat([missed[..., :inequalities], beyond], -1) if inequalities else beyond
     return missed.relu().nan_to_num(nan=torch.inf, posinf=torch.inf)
+
+
+def _batch_of(evaluation: Evaluation) -> tuple[int, ...]:
+    if evaluation._batch is not None:
+        return evaluation._batch
+    return tuple(evaluation.f.shape[:-1] if evaluation.f.ndim > 1 else evaluation.f.shape)
 
 
 def matched(

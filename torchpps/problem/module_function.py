@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpps.evaluation import CONSTRAINT_KINDS, Evaluation
+from torchpps.problem.evaluation import CONSTRAINT_KINDS, Evaluation
 
 
 class ModuleFunction:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpps.evaluation import CONSTRAINT_KINDS, Evaluation
+from torchpps.problem.evaluation import CONSTRAINT_KINDS, Evaluation
 
 
 def _to_numpy(x: Tensor) -> np.ndarray:

@@ -1,13 +1,14 @@
 """How the runs converged."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpps.metrics import indicators
-from torchpps.scoring import Scoring
+from torchpps.results.scoring import Scoring
 
 
 class Snapshot(NamedTuple):
@@ -19,6 +20,14 @@ class Snapshot(NamedTuple):
     # By name, one value a run.
     diagnostics: dict[str, Tensor]
     # The first run's working population, (points, objectives) and (points,); inf where invalid.
+    population_f: Tensor
+    population_violation: Tensor
+
+
+class Trail(NamedTuple):
+    """The points of all snapshots, with snapshots as the leading axis."""
+
+    fronts: Tensor
     population_f: Tensor
     population_violation: Tensor
 
@@ -35,11 +44,7 @@ class History:
 
     evaluations: Tensor
     diagnostics: dict[str, Tensor]
-    # (snapshots, runs, points, objectives), padded with rows of NaN.
-    _fronts: Tensor
-    # The first run's working population: (snapshots, points, objectives) and (snapshots, points).
-    _population_f: Tensor
-    _population_violation: Tensor
+    _trail: Trail
     _scoring: Scoring
 
     def igd(self, front: Any = None) -> Tensor:
@@ -53,7 +58,7 @@ class History:
     def hypervolume(self, reference_point: Any = None) -> Tensor:
         """Each run's hypervolume at each snapshot, all from one reference point."""
         values = self._scoring.hypervolumes(self._each_front(), reference_point)
-        return values.view(self._fronts.shape[:2])
+        return values.view(self._trail.fronts.shape[:2])
 
     def __len__(self) -> int:
         return len(self.evaluations)
@@ -63,20 +68,34 @@ class History:
 
     def _distances(self, measure: Callable[[Any, Any], float], front: Any) -> Tensor:
         values = self._scoring.distances(measure, self._each_front(), front)
-        return values.view(self._fronts.shape[:2])
+        return values.view(self._trail.fronts.shape[:2])
 
     def _each_front(self) -> Iterator[Tensor]:
-        return iter(self._fronts.flatten(0, 1))
+        return iter(self._trail.fronts.flatten(0, 1))
+
+
+def trail_of(history: History) -> Trail:
+    return history._trail
+
+
+def make_history(snapshots: Sequence[Snapshot], scoring: Scoring) -> History:
+    def stacked(values: Sequence[Tensor]) -> Tensor:
+        return torch.stack([each.cpu() for each in values])
+
+    evaluations, fronts, diagnostics, f, violation = zip(*snapshots, strict=True)
+    curves = {name: stacked([each[name] for each in diagnostics]) for name in diagnostics[0]}
+    trail = Trail(stacked(fronts), stacked(f), stacked(violation))
+    return History(torch.tensor(evaluations, device="cpu"), curves, trail, scoring)
 
 
 def snapshots_of(history: History) -> tuple[Snapshot, ...]:
     return tuple(
         Snapshot(
             evaluations,
-            history._fronts[index],
+            history._trail.fronts[index],
             {name: curve[index] for name, curve in history.diagnostics.items()},
-            history._population_f[index],
-            history._population_violation[index],
+            history._trail.population_f[index],
+            history._trail.population_violation[index],
         )
         for index, evaluations in enumerate(history.evaluations.tolist())
     )

@@ -3,59 +3,22 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from typing import TYPE_CHECKING, Any, overload
 
-import moocore
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpps import storage
-from torchpps.history import History
+from torchpps.files import storage
+from torchpps.files.storage import PathLike
 from torchpps.metrics import indicators
-from torchpps.scoring import Scoring
-from torchpps.storage import PathLike
+from torchpps.results import export, result_file
+from torchpps.results.history import History
+from torchpps.results.run import Run, Solutions, best_solutions
+from torchpps.results.scoring import Scoring
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class Solutions(NamedTuple):
-    """Variables, objectives and total violation, of several points or of one."""
-
-    x: Tensor
-    f: Tensor
-    violation: Tensor
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Run:
-    """One seed's outcome, on the CPU, in the user's own signs and units.
-
-    Attributes:
-        seed: The seed.
-        x: The feasible non-dominated points, `(points, variables)`, each once.
-        f: Their objectives, `(points, objectives)`, in rising order of the first.
-        evaluations: The evaluations used.
-        invalid_evaluations: How many of them gave NaN or an infinite value.
-        least_violated: The points nearest to feasibility; the front itself if there is one.
-    """
-
-    seed: int
-    x: Tensor
-    f: Tensor
-    evaluations: int
-    invalid_evaluations: int
-    least_violated: Solutions
-
-    @property
-    def feasible(self) -> bool:
-        """Whether the run found a feasible point."""
-        return len(self.f) > 0
-
-    def __repr__(self) -> str:
-        found = f"{len(self.f)} points" if self.feasible else "no feasible point"
-        return f"Run(seed={self.seed}, {found}, evaluations={self.evaluations})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,21 +99,17 @@ class Result(Sequence[Run]):
 
     def save(self, path: PathLike) -> None:
         """Store the whole result, for `torchpps.load`."""
-        from torchpps.result_file import to_parts
-
         storage.write_atomically(path, storage.encode(*to_parts(self)))
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each point of each run: its seed, variables and objectives."""
-        from torchpps.export import write_csv
-
-        write_csv(self, path)
+        export.write_csv(self, self._settings, self.objective_names, path)
 
     def plot(self, path: PathLike | None = None, *, kind: str = "auto") -> "Figure":
         """Draw the fronts as "scatter", "3d" or "parallel", and save to `path` if given."""
-        from torchpps.plotting import plot_result
+        from torchpps.results.plotting import plot_result  # matplotlib is slow to import.
 
-        return plot_result(self, path, kind)
+        return plot_result(self, self._settings, self._scoring, path, kind)
 
     def __repr__(self) -> str:
         settings, sizes = self._settings, [len(run.f) for run in self]
@@ -178,23 +137,25 @@ class Result(Sequence[Run]):
         return (run.f for run in self)
 
 
-def best_solutions(found: Solutions, scoring: Scoring) -> Solutions:
-    """The least violated of `found` that none of their like dominates, each once and in order."""
-    if not len(found.f):
-        return found
-    least = torch.nonzero(found.violation == found.violation.min())[:, 0]
-    f = scoring.minimized(found.f[least])
-    # moocore needs two objectives; a constant second one changes no comparison.
-    padded = f if f.shape[1] > 1 else np.pad(f, ((0, 0), (0, 1)))
-    kept = least[torch.from_numpy(moocore.is_nondominated(padded, keep_weakly=False))]
-    kept = kept[found.f[kept, 0].argsort(stable=True)]
-    return Solutions(*(values[kept] for values in found))
+def load(path: PathLike) -> Result:
+    """Open a saved result, or the result so far of a checkpoint."""
+    return from_parts(path, *storage.read(path))
 
 
-def make_run(seed: int, best: Solutions, evaluations: int, invalid_evaluations: int) -> Run:
-    """The run whose least violated non-dominated points are `best`."""
-    feasible = best.violation == 0
-    return Run(seed, best.x[feasible], best.f[feasible], evaluations, invalid_evaluations, best)
+def to_parts(result: Result) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors and the header of its stored form."""
+    return result_file.take_apart(result, result._settings, result.history)
+
+
+def from_parts(path: PathLike, tensors: dict[str, Tensor], header: dict[str, Any]) -> Result:
+    try:
+        return Result(*result_file.assemble(tensors, header))
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged or holds no torchpps result ({error!r})") from None
+
+
+def scoring_of(result: Result) -> Scoring:
+    return result._scoring
 
 
 def make_result(runs: Sequence[Run], settings: dict[str, Any], history: History) -> Result:

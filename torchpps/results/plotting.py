@@ -3,7 +3,7 @@
 import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
@@ -11,11 +11,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from torchpps.checks import unknown_name
+from torchpps.files.storage import PathLike, write_atomically
 from torchpps.metrics.indicators import as_array
-from torchpps.storage import PathLike, write_atomically
-
-if TYPE_CHECKING:
-    from torchpps.result import Result
+from torchpps.results.run import Run
+from torchpps.results.scoring import Scoring
 
 _KINDS = ("auto", "scatter", "3d", "parallel")
 _MOST_LINES = 600
@@ -37,23 +36,28 @@ class _Figure(Figure):
         return _rendered(self, "png")
 
 
-def plot_result(result: "Result", path: PathLike | None = None, kind: str = "auto") -> Figure:
+def plot_result(
+    result: Sequence[Run],
+    settings: dict[str, Any],
+    scoring: Scoring,
+    path: PathLike | None,
+    kind: str,
+) -> Figure:
     """Draw all runs' fronts with the true one, and each infeasible run's least violated points."""
-    objectives = len(result.objective_names)
+    objectives = len(scoring.objective_names)
     kind = _checked_kind(kind, objectives)
     file_format = None if path is None else _checked_format(path)
-    maximize = result._scoring.maximize
+    maximize = scoring.maximize
     names = [
         literal(name) + (" (maximized)" if index in maximize else "")
-        for index, name in enumerate(result.objective_names)
+        for index, name in enumerate(scoring.objective_names)
     ]
     figure = _Figure(figsize=(6.4, 5.2), dpi=130, layout="constrained")
-    layers = _layers(result)
+    layers = _layers(result, scoring)
     if objectives == 1:
         _by_seed(figure, layers, names[0], [run.seed for run in result])
     else:
         {"scatter": _scatter, "3d": _space, "parallel": _parallel}[kind](figure, layers, names)
-    settings = result.settings
     figure.suptitle(literal(f"{settings['algorithm']['name']} on {settings['problem']['name']}"))
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
@@ -96,10 +100,10 @@ def _rendered(figure: Figure, file_format: str) -> bytes:
     return file.getvalue()
 
 
-def _layers(result: "Result") -> list[_Layer]:
+def _layers(result: Sequence[Run], scoring: Scoring) -> list[_Layer]:
     layers = []
-    if result._scoring.true_front is not None:
-        layers.append(_Layer("true front", as_array(result._scoring.true_front), None, "0.7", "o"))
+    if scoring.true_front is not None:
+        layers.append(_Layer("true front", as_array(scoring.true_front), None, "0.7", "o"))
     for feasible, colour, marker in ((False, "#e66100", "x"), (True, "#0072b2", "o")):
         chosen = [index for index, run in enumerate(result) if run.feasible == feasible]
         if chosen:

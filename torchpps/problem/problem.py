@@ -1,5 +1,6 @@
 """A function to optimize, with its bounds."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -9,12 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpps.adapters import NumpyFunction, PointwiseFunction, PymooFunction, pymoo_variables
-from torchpps.bounds import as_list, checked_bounds, checked_indices, checked_names
 from torchpps.checks import real_number, suggests_options
-from torchpps.evaluation import Evaluation, Values, matched
-from torchpps.gradients import Jacobian, differentiate, no_gradient
-from torchpps.module_function import ModuleFunction
+from torchpps.problem.adapters import (
+    NumpyFunction,
+    PointwiseFunction,
+    PymooFunction,
+    pymoo_variables,
+)
+from torchpps.problem.bounds import as_list, checked_bounds, checked_indices, checked_names
+from torchpps.problem.evaluation import Evaluation, Values, matched
+from torchpps.problem.gradients import Jacobian, differentiate, no_gradient
+from torchpps.problem.module_function import ModuleFunction
 
 
 class Problem:
@@ -184,6 +190,24 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, variables={self.variables})"
+
+
+def function_of(problem: Problem) -> Callable[[Tensor], Evaluation | Values] | None:
+    return problem._function
+
+
+def with_variant(problem: Problem, variant: str) -> Problem:
+    """A copy that stored files tell apart from others of its name."""
+    marked = copy.copy(problem)
+    marked._variant = variant
+    return marked
+
+
+def with_front(problem: Problem, front: Tensor) -> Problem:
+    """A copy that is scored against `front`."""
+    scored = copy.copy(problem)
+    scored._front = front
+    return scored
 
 
 def known_front(problem: Problem) -> Tensor | None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.evaluation import Evaluation, matched
+from torchpps.problem.evaluation import Evaluation, matched
 
 
 class Jacobian(NamedTuple):

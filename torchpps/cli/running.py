@@ -1,0 +1,156 @@
+"""The work of `torchpps run`."""
+
+import contextlib
+import re
+from pathlib import Path
+from typing import Any
+
+import typer
+from torch import Tensor
+
+from torchpps.algorithms import get_algorithm
+from torchpps.checks import real_number, whole_number
+from torchpps.cli.errors import INTERRUPTED
+from torchpps.cli.folder import RunFolder
+from torchpps.cli.summary import summary_lines
+from torchpps.engine.optimizer import Optimizer
+from torchpps.files.tables import read_points, read_table
+from torchpps.minimization import minimize
+from torchpps.problem.problem import Problem, known_front, with_front
+from torchpps.results.result import Result, load
+from torchpps.study.problem_file import load_problem
+
+
+def run_problem(
+    *,
+    problem: str,
+    algorithm: str,
+    seeds: str,
+    evaluations: str,
+    device: str,
+    out: Path | None,
+    parameters: list[str] | None,
+    variables: int | None,
+    dtype: str | None,
+    compile: bool,
+    initial: Path | None,
+    front: Path | None,
+    time_limit: float | None,
+    log_each_seed: bool,
+) -> None:
+    chosen = load_problem(problem, **({} if variables is None else {"variables": variables}))
+    target = None if front is None else _read_front(front, chosen)
+    if target is not None:
+        chosen = with_front(chosen, target)
+    if time_limit is not None:
+        real_number("--time-limit", time_limit, least=0)
+    method = get_algorithm(algorithm, **dict(map(_parameter, parameters or [])))
+    options: dict[str, Any] = {
+        "seeds": _seeds(seeds),
+        "evaluations": whole_number("--evaluations", _value(evaluations), least=1),
+        "device": device,
+        "dtype": dtype,
+        "initial": initial,
+    }
+    settings = Optimizer(chosen, method, **options).settings
+    label = re.sub(r"[^\w-]+", "_", f"{chosen.name[:100]}-{settings['algorithm']['name']}")
+    folder = RunFolder(out or Path("runs", label))
+    folder.refuse_foreign_files()
+
+    if (finished := folder.stored(folder.result, settings)) is not None:
+        folder.write_front(finished, replace=False)
+        print(_heading(finished.settings))
+        _report(finished, target, f"Finished earlier, in {folder.path}")
+        return
+    begun = folder.stored(folder.checkpoint, settings)
+    print(_heading(settings), flush=True)
+    if begun is not None:
+        print(f"Resuming after {begun[0].evaluations:,} evaluations", flush=True)
+
+    # A checkpoint that is already complete gives its result without a call of the callback.
+    completed = True
+
+    def note_completion(optimizer: Optimizer) -> None:
+        nonlocal completed
+        completed = optimizer.done
+
+    try:
+        result = minimize(
+            chosen,
+            method,
+            **options,
+            compile=compile,
+            log_dir=folder.logs,
+            log_each_seed=log_each_seed,
+            progress=True,
+            checkpoint=folder.checkpoint,
+            callback=note_completion,
+            time_limit=time_limit,
+        )
+    except KeyboardInterrupt:
+        if folder.checkpoint.exists():
+            _leave_unfinished(folder, load(folder.checkpoint), target, "Interrupted")
+        else:
+            print("Interrupted before the first population was evaluated")
+        raise typer.Exit(INTERRUPTED) from None
+    if completed:
+        folder.finish(result)
+        _report(result, target, f"Results, front and TensorBoard logs are in {folder.path}")
+    else:
+        _leave_unfinished(folder, result, target, "Reached the time limit")
+
+
+def _leave_unfinished(folder: RunFolder, result: Result, front: Tensor | None, why: str) -> None:
+    folder.write_front(result)
+    ending = f"{why} after {result[0].evaluations:,} evaluations. The same command carries on"
+    _report(result, front, f"{ending}; the front so far is in {folder.path}")
+
+
+def _report(result: Result, front: Tensor | None, ending: str) -> None:
+    print(*summary_lines(result, front), ending, sep="\n")
+
+
+def _heading(settings: dict[str, Any]) -> str:
+    algorithm, runs = settings["algorithm"], len(settings["seeds"])
+    return (
+        f"{algorithm['name']} on {settings['problem']['name']}: {runs} run{'s' * (runs > 1)} of "
+        f"{settings['evaluations']:,} evaluations, population {algorithm['population']}, "
+        f"{settings['dtype']} on {settings['device']}"
+    )
+
+
+def _read_front(path: Path, problem: Problem) -> Tensor:
+    """Nothing is evaluated yet, so the file may have to tell the number of objectives."""
+    if problem.objective_names:
+        return read_points(path, problem.objective_names)
+    if (known := known_front(problem)) is not None:
+        count = known.shape[1]
+    else:
+        table = read_table(path)
+        named = [name for name in table.header or () if re.fullmatch(r"[fF]\d+", name)]
+        count = len(named) or len(table.rows[0].cells)
+    return read_points(path, [f"f{number}" for number in range(1, count + 1)])
+
+
+def _seeds(text: str) -> Any:
+    if "," not in text:
+        return _value(text)
+    return [_value(part) for part in text.split(",") if part.strip()]
+
+
+def _parameter(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise ValueError(f"--set takes NAME=VALUE, such as population=100; got {text!r}")
+    return name.strip().replace("-", "_"), _value(value)
+
+
+def _value(text: str) -> Any:
+    """A number, a truth value or None if `text` spells one, and otherwise the text."""
+    words = {"true": True, "false": False, "none": None}
+    if text.strip().lower() in words:
+        return words[text.strip().lower()]
+    for number in (int, float):
+        with contextlib.suppress(ValueError):
+            return number(text)
+    return text

@@ -1,0 +1,49 @@
+"""A generation's evaluation, in the form that the search takes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.problem.evaluation import Evaluation, signed_constraints, violations
+
+
+class Outcome(NamedTuple):
+    f: Tensor  # Minimized, (runs, objectives, points).
+    misses: Tensor  # This and the next two are (runs, points, columns).
+    constraints: Tensor
+    extras: Tensor
+    evaluated: Tensor  # The tensor that `f` and `misses` were computed from.
+    equality_count: int = 0  # They are the last constraints.
+    tolerance: float = 0.0
+
+    def equalities(self) -> tuple[Tensor, Tensor]:
+        """Which constraints are equalities, and each one's tolerance: (runs, 1, constraints)."""
+        runs, _, count = self.misses.shape
+        is_equality = torch.arange(count, device=self.f.device) >= count - self.equality_count
+        is_equality = is_equality.repeat(runs, 1, 1)
+        return is_equality, is_equality.to(self.f.dtype) * self.tolerance
+
+
+def outcome_of(evaluation: Evaluation, x: Tensor, maximize: Sequence[int]) -> Outcome:
+    """For an `evaluation` that is matched to the points `x`."""
+    signed = signed_constraints(evaluation)
+    return Outcome(
+        flip_maximized(evaluation.f, maximize).mT,
+        violations(evaluation, signed),
+        signed.detach(),
+        x.new_empty((*x.shape[:2], 0)),
+        x,
+        0 if evaluation.eq is None else evaluation.eq.shape[-1],
+        evaluation.tolerance,
+    )
+
+
+def flip_maximized(f: Tensor, maximize: Sequence[int]) -> Tensor:
+    """Turns `(..., objectives)` from the user's signs to all minimized, or back."""
+    if not maximize:
+        return f
+    return torch.stack(
+        [-each if i in maximize else each for i, each in enumerate(f.unbind(-1))], -1
+    )

@@ -1,0 +1,1 @@
+"""What a user optimizes: a function, its variables, and what it returns."""

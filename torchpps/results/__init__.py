@@ -1,0 +1,1 @@
+"""What an optimization found, with its stored form, its table and its picture."""

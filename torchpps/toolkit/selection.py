@@ -1,0 +1,38 @@
+"""Ways to compare points. Objectives are `(runs, objectives, points)`, as `Points.f` has them."""
+
+import torch
+from torch import Tensor
+
+from torchpps.ops import ranking
+from torchpps.ops.directions import simplex_weights
+
+
+def survivors(f: Tensor, count: int, violation: Tensor | None = None) -> Tensor:
+    """The indices of the best `count` points, best first, `(runs, count)`.
+
+    As in NSGA-II, lower `violation` wins, then the earlier front, then larger crowding distance.
+    """
+    if not 0 < count <= f.shape[2]:
+        raise ValueError(f"count must be from 1 to the {f.shape[2]} points given, got {count}")
+    return ranking.rank(f, _tiers(f, violation), count, ordered=True)[:, :count]
+
+
+def fronts(f: Tensor, violation: Tensor | None = None) -> Tensor:
+    """Each point's front, from 0, `(runs, points)`. A lower `violation` dominates a higher."""
+    return ranking.front_numbers(f, _tiers(f, violation))
+
+
+def crowding(f: Tensor, front: Tensor) -> Tensor:
+    """Each point's crowding distance within its `front`, `(runs, points)`; inf at the ends."""
+    return ranking.crowding_distances(f, front)
+
+
+def weights(count: int, objectives: int) -> Tensor:
+    """`count` evenly spread weights that sum to 1, `(count, objectives)`, to build in `layout`."""
+    return simplex_weights(count, objectives)
+
+
+def _tiers(f: Tensor, violation: Tensor | None) -> Tensor:
+    if violation is None:
+        return torch.zeros_like(f[:, 0], dtype=torch.int64)
+    return ranking.order_keys(violation.clamp(min=0))
