@@ -2,6 +2,7 @@ import pytest
 
 import torchpps as tp
 from torchpps.study.entries import Recipe
+from torchpps.study.script import read_script
 from torchpps.study.study_file import read_study
 
 
@@ -113,8 +114,8 @@ def test_cells_that_share_a_compilation_are_neighbours(bench):
 
 def test_a_problem_is_built_from_the_source_that_was_read(bench):
     file = bench.path / "gated.py"
-    recipe = Recipe("gated", {}, str(file), file.read_text())
-    file.write_text(recipe.source.replace("[1, 1]", "[9, 9]"))
+    recipe = Recipe("gated", {}, read_script(file, "problem"))
+    file.write_text(file.read_text().replace("[1, 1]", "[9, 9]"))
     assert recipe.build().upper.tolist() == [1, 1]
     file.unlink()  # As on a machine that does not share the disk.
     assert recipe.build().upper.tolist() == [1, 1]

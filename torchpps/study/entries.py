@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 from torchpps.algorithms import Algorithm, get_algorithm
 from torchpps.checks import canonical, unknown_name
 from torchpps.problem.problem import Problem
-from torchpps.study import problem_file
+from torchpps.study.problem_file import problem_of
+from torchpps.study.script import Script, read_script
 from torchpps.suites import SUITES, get_problem
 
 Item = TypeVar("Item")
@@ -41,20 +42,12 @@ class Recipe:
 
     name: str
     options: dict[str, Any]
-    file: str | None = None
-    source: str | None = None
+    file: Script | None = None
 
     def build(self) -> Problem:
-        if self.file is None or self.source is None:
-            return get_problem(self.name, **self.options)
-        try:
-            is_here = problem_file.read_source(self.file) == self.source
-        except ValueError:
-            is_here = False
-        # From the file itself, the modules and data beside it can be found too.
-        if is_here:
-            return problem_file.load_problem(Path(self.file))
-        return problem_file.problem_from_source(self.source, self.name)
+        return (
+            get_problem(self.name, **self.options) if self.file is None else problem_of(self.file)
+        )
 
 
 def expand_problems(entries: Any, folder: Path) -> dict[str, Recipe]:
@@ -66,7 +59,7 @@ def expand_problems(entries: Any, folder: Path) -> dict[str, Recipe]:
             file = folder / Path(name.replace("\\", "/")).expanduser()
             if options:
                 raise ValueError(f"{', '.join(options)} is for built-in problems; edit {file}")
-            recipe = Recipe(file.stem, {}, str(file.absolute()), problem_file.read_source(file))
+            recipe = Recipe(file.stem, {}, read_script(file, "problem"))
             _add(found, "problems", label or _checked_label(file.stem), recipe)
             continue
         if canonical(name) not in _PROBLEM_NAMES:

@@ -3,7 +3,8 @@ import sys
 import pytest
 import torch
 
-from torchpps.study.problem_file import load_problem, problem_from_source
+from torchpps.study.problem_file import load_problem, problem_of
+from torchpps.study.script import Script
 
 SOURCE = "import torchpps as tp\nproblem = tp.Problem(lambda x: 2 * x, [0, 0], [1, 1])\n"
 POOLED = """
@@ -43,7 +44,8 @@ def test_the_variant_follows_the_text_and_not_its_encoding(saved):
     plain = load_problem(saved("plain.py", SOURCE))
     windows = load_problem(saved("windows.py", SOURCE.replace("\n", "\r\n"), "utf-8-sig"))
     edited = load_problem(saved("plain.py", SOURCE.replace("2 *", "3 *")))
-    assert plain._variant == windows._variant == problem_from_source(SOURCE, "sent")._variant
+    sent = problem_of(Script("sent", "on/another/machine.py", SOURCE))
+    assert plain._variant == windows._variant == sent._variant
     assert edited._variant != plain._variant
     assert edited.evaluate([1.0, 2.0]).f.tolist() == [3, 6]
 

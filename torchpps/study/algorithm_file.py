@@ -1,0 +1,67 @@
+"""Algorithms by name, or from a Python file that defines `algorithm`."""
+
+import os
+from dataclasses import fields, replace
+from typing import Any
+
+from torchpps.algorithms import Algorithm, get_algorithm, hooks
+from torchpps.algorithms.parameters import require_dataclass
+from torchpps.checks import check_options
+from torchpps.study.script import Script, is_script, read_script
+
+
+def load_algorithm(source: str | os.PathLike[str], /, **parameters: Any) -> Algorithm:
+    """The built-in algorithm of that name, or the `algorithm` of a .py file, with `parameters`."""
+    if not is_script(source):
+        return get_algorithm(str(source), **parameters)
+    script = read_script(source, "algorithm")
+    defined = defined_in(script)
+    if is_pymoo(defined):
+        raise TypeError(
+            f"`algorithm` in {script.name}.py is of pymoo, and runs only in a study; "
+            f'list it there, as in algorithms = ["{script.name}.py"]'
+        )
+    return hooks.with_source(configured(defined, parameters), script.digest)
+
+
+def defined_in(script: Script) -> Any:
+    """The file's `algorithm`: an instance or a class of `Algorithm`, or an algorithm of pymoo."""
+    module = script.run()
+    if not hasattr(module, "algorithm"):
+        raise ValueError(
+            f"{script.name}.py defines no `algorithm`; add `algorithm = YourAlgorithm()` at its "
+            "top level"
+        )
+    if not is_algorithm(module.algorithm):
+        raise TypeError(
+            f"`algorithm` in {script.name}.py is a {type(module.algorithm).__name__}; make it an "
+            "instance or a subclass of torchpps.Algorithm"
+        )
+    return module.algorithm
+
+
+def configured(given: Algorithm | type[Algorithm], parameters: dict[str, Any]) -> Algorithm:
+    """An instance of a class, or a copy of an instance, with `parameters`."""
+    kind = class_of(given)
+    require_dataclass(kind)
+    known = [field.name for field in fields(kind) if field.init]
+    check_options(getattr(kind, "name", kind.__name__), parameters, known)
+    if isinstance(given, type):
+        algorithm = given(**parameters)
+    else:
+        algorithm = replace(given, **parameters) if parameters else given
+    hooks.require_steps(algorithm)
+    return algorithm
+
+
+def class_of(given: Any) -> Any:
+    return given if isinstance(given, type) else type(given)
+
+
+def is_algorithm(given: Any) -> bool:
+    return issubclass(class_of(given), Algorithm) or is_pymoo(given)
+
+
+def is_pymoo(given: Any) -> bool:
+    """Told without importing pymoo, which is optional."""
+    return any(base.__module__ == "pymoo.core.algorithm" for base in class_of(given).__mro__)
