@@ -13,6 +13,7 @@ from torchpps.algorithms.base import Algorithm, State
 from torchpps.ops.tree import map_tensors, named_tensors
 
 Step: TypeAlias = Callable[..., Any]
+_GRAPHED_DEVICES = {"cuda"}
 
 
 class Steps:
@@ -21,6 +22,11 @@ class Steps:
     def __init__(self, algorithm: Algorithm, compile: bool) -> None:
         self._algorithm = algorithm
         self._compiles = compile
+
+    @property
+    def compiled(self) -> bool:
+        """Whether compiling was asked for, and no step has had to run in eager mode."""
+        return self._compiles
 
     def call(self, step: Step, state: State, *arguments: Any) -> Any:
         """`arguments` end with the context."""
@@ -41,15 +47,22 @@ class Steps:
     def _call_compiled(self, step: Step, state: State, *arguments: Any) -> Any:
         x, values, context = state.population.x, state.population.values, arguments[-1]
         waits = step is hooks.advance and hooks.Hooks(self._algorithm).reads_device(context.phase)
-        graphed = x.is_cuda and not waits
+        graphed = x.device.type in _GRAPHED_DEVICES and not waits
         shapes = (x.shape, values.shape, x.dtype, x.device, context.generations)
         _leave_constraint_count_open((state, *arguments))
         compiled = _compiled(self._algorithm, step, graphed, shapes)
-        if not graphed:
-            return compiled(self._algorithm, state, *arguments)
+        if graphed:
+            torch.compiler.cudagraph_mark_step_begin()
+        outputs, was_traced = compiled(step, self._algorithm, state, *arguments)
+        if not was_traced:
+            raise RuntimeError("torch.compile is switched off, as by TORCHDYNAMO_DISABLE=1")
         # A CUDA graph overwrites its outputs when it is replayed, and the state must outlive that.
-        torch.compiler.cudagraph_mark_step_begin()
-        return map_tensors(torch.clone, compiled(self._algorithm, state, *arguments))
+        return map_tensors(torch.clone, outputs) if graphed else outputs
+
+
+def _take_step(step: Step, *arguments: Any) -> tuple[Any, bool]:
+    """Also says whether it was traced, since a compiler that is switched off does not."""
+    return step(*arguments), torch.compiler.is_compiling()
 
 
 def _leave_constraint_count_open(arguments: Any) -> None:
@@ -64,9 +77,7 @@ def _compiled(
     algorithm: Algorithm, step: Step, graphed: bool, shapes: Hashable
 ) -> Callable[..., Any]:
     # torch keeps only eight compilations for each code object, which a study would soon exceed.
-    own_copy = types.FunctionType(
-        step.__code__.replace(), step.__globals__, closure=step.__closure__
-    )
+    own_copy = types.FunctionType(_take_step.__code__.replace(), globals())
     options: dict[str, Any] = {
         "triton.cudagraphs": graphed,
         # Eager mode checks every index, and the tests run there.

@@ -19,14 +19,18 @@ class Size(NamedTuple):
     objectives: int
     dtype: torch.dtype
     constraints: int = 0
+    extra_bytes: int = 0  # An algorithm's own further working memory, for each run.
 
 
 def runs_at_once(size: Size, device: torch.device) -> int:
-    """How many runs take a step together. Raises if the job cannot fit at all."""
+    """How many runs take a step together. Raises if the job cannot fit at all.
+
+    Asking about a CUDA device opens a context on it. A process that only plans asks about the CPU.
+    """
     points, number = size.population, size.dtype.itemsize
     width = size.variables + size.constraints
     kept = size.runs * points * number * (10 * width + 50 * size.objectives)
-    working = points * (10 * width * number + 2000 * size.objectives)
+    working = points * (10 * width * number + 2000 * size.objectives) + size.extra_bytes
     if size.objectives > 2:
         working += 3 * points**2  # A few tables of a bit for each pair among parents and children.
     capacity = _capacity(device)
@@ -37,8 +41,9 @@ def runs_at_once(size: Size, device: torch.device) -> int:
     if points > MAX_POPULATION:
         raise ValueError(f"population is limited to {MAX_POPULATION:,}; lower it ({job})")
     if kept + working > capacity:
+        basis = " (three quarters of what is free now)" if device.type == "cuda" else ""
         raise ValueError(
-            f"{job}, and the memory limit on {device} is {capacity / _GIB:.1f} GiB; "
+            f"{job}, and the memory limit on {device} is {capacity / _GIB:.1f} GiB{basis}; "
             "lower population, or run fewer seeds at a time"
         )
     budget = (capacity - kept) // 2 if device.type == "cuda" else _CPU_WORKING_BUDGET
@@ -55,9 +60,10 @@ def keep_heap_warm() -> None:
 
 
 def _capacity(device: torch.device) -> int:
-    """Three quarters of the device's memory."""
+    """Three quarters of a GPU's free memory, or else of the machine's whole memory."""
     if device.type == "cuda":
-        total = torch.cuda.get_device_properties(device).total_memory
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        total = torch.cuda.mem_get_info(device)[0] + cached
     elif hasattr(os, "sysconf"):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     else:

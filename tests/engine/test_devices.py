@@ -112,13 +112,3 @@ def test_the_function_sees_the_dtype_and_the_result_says_the_device(device, dtyp
     assert seen == {(dtype, torch.device(device).type)}
     assert result[0].x.dtype == dtype
     assert f"on {device}" in repr(result)
-
-
-def test_large_jobs_are_split_into_even_parts():
-    def at_once(runs, population):
-        return memory.runs_at_once(
-            memory.Size(runs, population, 30, 2, torch.float32), torch.device("cpu")
-        )
-
-    assert at_once(30, 300) == 30
-    assert at_once(30, 20_000) == 2

@@ -59,6 +59,28 @@ def test_generated_code_solves_the_problem(device):
     assert result.igd(FRONT).max() < 0.03
 
 
+@needs_compilation
+@pytest.mark.parametrize("asked", [False, True])
+def test_steps_say_whether_they_were_compiled(asked, graphs):
+    assert steps_after_a_generation(compile=asked).compiled == asked == bool(graphs)
+
+
+def test_steps_are_not_compiled_while_the_compiler_is_switched_off():
+    with (
+        torch.compiler.set_stance("force_eager"),
+        pytest.warns(RuntimeWarning, match="goes on in eager mode"),
+    ):
+        assert not steps_after_a_generation(compile=True).compiled
+
+
+def steps_after_a_generation(compile):
+    problem, algorithm = unit_problem(), tp.MOEADCDP(population=20)
+    optimizer = tp.Optimizer(problem, algorithm, seeds=1, device="cpu", compile=compile)
+    optimizer.tell(problem.evaluate(optimizer.ask()))
+    optimizer.ask()
+    return optimizer._course.search.steps
+
+
 def test_without_a_compiler_the_run_goes_on_in_eager_mode(monkeypatch):
     expected = solve(unit_problem(), "moead-cdp", "cpu", generations=5)
     with (
