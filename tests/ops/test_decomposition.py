@@ -46,7 +46,7 @@ def test_replacements_match_a_plain_loop(device, seed, objectives, limit):
     )
     heeds = whole(4, POPULATION, RIVALS).sign().float()
     *on_device, heeds_there = map_tensors(lambda t: t.to(device), (subproblems, *inputs, heeds))
-    got = decomposition.replacements(*on_device, limit, heeds_there).tolist()
+    got = decomposition.replacements(*on_device[3:], *on_device[:3], limit, heeds_there).tolist()
     for run in range(2):
         pool, u_turn, offsets, violation = (each[run] for each in inputs)
         lists = pool.tolist(), u_turn.tolist(), offsets.T.tolist(), violation.tolist()
@@ -74,8 +74,8 @@ def test_a_pair_is_two_members_of_the_pool():
 def test_the_tree_finds_each_weight_and_a_near_one_for_any_direction(count, objectives):
     weights = directions.simplex_weights(count, objectives)
     tree = lookup.make_weight_tree(weights)
-    assert lookup.weight_towards(tree, 7 * weights.T[None])[0].tolist() == list(range(count))
+    assert lookup.weight_towards(7 * weights.T[None], tree)[0].tolist() == list(range(count))
     offsets = torch.rand(500, objectives, generator=torch.Generator().manual_seed(0)).double()
     distances = torch.cdist(offsets / offsets.sum(1, keepdim=True), weights)
-    found = distances.gather(1, lookup.weight_towards(tree, offsets.T[None]).T)
+    found = distances.gather(1, lookup.weight_towards(offsets.T[None], tree).T)
     assert found.mean() <= 1.3 * distances.amin(1).mean()

@@ -44,7 +44,9 @@ def test_each_variable_mutates_independently_once_in_n(device, variables):
 
 def test_annealed_step_follows_its_formula(device):
     u, v = draw(device, 50, 50)
-    got = variation.annealed_step(u, v, torch.tensor(0.3, device=device))[0].tolist()
+    got = ((2 * u - 1) * (1 - variation.annealed_size(v, torch.tensor(0.3, device=device))))[
+        0
+    ].tolist()
     pairs = zip(u[0].tolist(), v[0].tolist(), strict=True)
     expected = [(2 * a - 1) * (1 - b ** -(0.7**0.7)) for a, b in pairs]
     assert got == pytest.approx(expected, rel=1e-4, abs=1e-6)
@@ -62,8 +64,12 @@ def test_bounce_back_moves_only_what_left_the_bounds(device):
 
 def test_polynomial_mutation_follows_its_formula(device):
     u_site, u = draw(device, 40, 40)
-    x, one = torch.full((1, 40, 1), 0.9, device=device), torch.ones(1, device=device)
-    got = variation.polynomial_mutation(x, u_site, u, -one, one, 2 * one).flatten().tolist()
+    x, one = torch.full((1, 40, 1), 0.9, device=device), torch.ones(1, 1, 1, device=device)
+    got = (
+        variation.polynomial_mutation(x, u_site, u, variation.Box(-one, one, 2 * one))
+        .flatten()
+        .tolist()
+    )
     steps = [
         (2 * r) ** (1 / 21) - 1 if r < 0.5 else 1 - (2 - 2 * r) ** (1 / 21) for r in u[0].tolist()
     ]

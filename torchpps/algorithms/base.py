@@ -11,6 +11,7 @@ from torchpps.algorithms.parameters import checked_value, parameter, require_dat
 from torchpps.checks import check_options
 from torchpps.ops.archive import empty_archive, update_archive
 from torchpps.ops.points import Points
+from torchpps.ops.variation import Box
 
 Memory = TypeVar("Memory", default=Any)
 Note = TypeVar("Note", default=Any)
@@ -49,6 +50,10 @@ class Context(NamedTuple, Generic[Layout]):
     layout: Layout
     step: str
     phase: Hashable
+
+
+def box_of(context: Context) -> Box:
+    return Box(context.lower, context.upper, context.span)
 
 
 class State(NamedTuple, Generic[Memory]):

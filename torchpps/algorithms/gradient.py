@@ -11,7 +11,7 @@ from torchpps.algorithms.base import Context, State
 from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.plus import PPSPlus
 from torchpps.ops import descent, epsilon
-from torchpps.ops.points import Points, sum_rows
+from torchpps.ops.points import Points, sum_rows, take_rows
 
 
 class Memory(NamedTuple):
@@ -57,7 +57,10 @@ class PPSGradient(PPSPlus):
     def ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
         walkers = state.memory.walkers
         if context.phase == "breed":
-            walkers = descent.start_walking(*self._breed(state, context), context.span)
+            moves = self._moves(state, context)
+            origin = take_rows(torch.cat([state.population.x, state.archive.x], dim=1), moves.base)
+            children = self._children(state, moves, context)
+            walkers = descent.start_walking(children, origin, context.span)
         return walkers.x, walkers
 
     def _loss(self, state: State, f: Tensor, penalty: Tensor, context: Context) -> Tensor:

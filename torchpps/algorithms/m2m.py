@@ -7,13 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Algorithm, Context, State
+from torchpps.algorithms.base import Algorithm, Context, State, box_of
 from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import ImprovedEpsilon, stage_diagnostics
 from torchpps.ops import allocation, epsilon, random, scaling, variation
 from torchpps.ops.boxes import select_by_boxes
-from torchpps.ops.points import Points, join, take, take_rows
-from torchpps.ops.ranking import order_keys, rank
+from torchpps.ops.points import Points, contenders, take, take_from
+from torchpps.ops.ranking import survivors
 
 
 class Memory(NamedTuple):
@@ -58,30 +58,28 @@ class M2M(Algorithm):
         u_local, u_mate, u_refill, u_bounce, u_site, u_sign, u_size = random.uniforms(
             context.key, [points] * 4 + [sites, steps, steps], x.dtype
         )
-        mates = allocation.choose_mates(context.layout, self.local_mating, u_local, u_mate)
-        step = variation.annealed_step(u_sign, u_size, context.progress)
-        child = take_rows(x, mates).sub_(x).mul_(-step[:, :points, None]).add_(x)
-        child = variation.mutate(child, u_site, 0.25 * step[:, points:], context.span)
-        share = 0.5 * u_bounce[:, :, None]
-        return variation.bounce_back_(child, x, context.lower, context.upper, share), u_refill
+        draws = allocation.Draws(u_local, u_mate, u_bounce, u_site, u_sign)
+        size = variation.annealed_size(u_size, context.progress)
+        mating = context.layout, self.local_mating
+        return allocation.breed_in_regions(x, *mating, draws, size, box_of(context)), u_refill
 
     def tell(
         self, state: State, note: Tensor, children: Points, context: Context
     ) -> tuple[Points, Memory]:
         ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
-        both = join(state.population, children)
-        offsets = self._offsets(both, state.population, ideal)
-        chosen = allocation.select_by_region(both.f, offsets, both.penalty, context.layout, note)
-        return take(both, chosen), Memory(ideal)
+        f, penalty = contenders(state.population, children)
+        offsets = self._offsets(f, state.population, ideal)
+        chosen = allocation.select_by_region(f, offsets, penalty, context.layout, note)
+        return take_from(state.population, children, chosen), Memory(ideal)
 
     def _first_allocation(self, first: Points, violation: Tensor, context: Context) -> Points:
         (u_refill,) = random.uniforms(context.key, [self.population], first.x.dtype, purpose=1)
-        offsets = self._offsets(first, first, scaling.best(first.f))
+        offsets = self._offsets(first.f, first, scaling.best(first.f))
         chosen = allocation.select_by_region(first.f, offsets, violation, context.layout, u_refill)
         return take(first, chosen)
 
-    def _offsets(self, points: Points, population: Points, ideal: Tensor) -> Tensor:
-        return scaling.offsets(points.f, population.f, ideal, self.normalize)
+    def _offsets(self, f: Tensor, population: Points, ideal: Tensor) -> Tensor:
+        return scaling.offsets(f, population.f, ideal, self.normalize)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,19 +123,19 @@ class PPSM2M(ImprovedEpsilon, M2M):
             epsilon.feasible_fraction(parents.penalty),
             context.progress,
         )
-        both = join(parents, children)
-        violation = epsilon.forgiven(both.penalty, stage.epsilon)
+        f, penalty = contenders(parents, children)
+        violation = epsilon.forgiven(penalty, stage.epsilon)
         if context.phase == "split":
-            offsets = self._offsets(both, parents, ideal)
-            chosen = allocation.select_by_region(both.f, offsets, violation, context.layout, note)
+            offsets = self._offsets(f, parents, ideal)
+            chosen = allocation.select_by_region(f, offsets, violation, context.layout, note)
         elif self.box_size:
             # The ideal point can lie far inside the infeasible region, which would widen the boxes.
-            own = self._offsets(both, parents, scaling.best(parents.f))
-            boxed = (own if self.normalize else both.f) / self.box_size
+            own = self._offsets(f, parents, scaling.best(parents.f))
+            boxed = (own if self.normalize else f) / self.box_size
             chosen = select_by_boxes(boxed, violation, self.population)
         else:
-            chosen = rank(both.f, order_keys(violation), self.population)[:, : self.population]
-        return take(both, chosen), Memory(ideal, stage)
+            chosen = survivors(f, violation, self.population)
+        return take_from(parents, children, chosen), Memory(ideal, stage)
 
     def diagnostics(self, memory: Memory) -> dict[str, Tensor]:
         return stage_diagnostics(memory.stage)

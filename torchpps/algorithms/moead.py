@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Algorithm, Context, State
+from torchpps.algorithms.base import Algorithm, Context, State, box_of
 from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import ImprovedEpsilon, stage_diagnostics
 from torchpps.ops import decomposition, epsilon, random, scaling, variation
-from torchpps.ops.points import Points, join, take, take_rows
+from torchpps.ops.points import Points, contenders, take_from
 
 
 class Memory(NamedTuple):
@@ -73,27 +73,27 @@ class MOEAD(Algorithm):
             context.key, [points] * 5 + [sites] * 2, x.dtype
         )
         pool = decomposition.choose_pools(self.local_mating, u_local, u_pool)
-        first, second = decomposition.choose_pair(context.layout.pools, pool, u_first, u_second)
-        child = take_rows(x, first).sub_(take_rows(x, second)).mul_(0.5).add_(x)
-        bounds = context.lower, context.upper, context.span
-        return variation.polynomial_mutation(child, u_site, u_step, *bounds), (pool, u_turn)
+        child = decomposition.differential_in_pools(
+            x, context.layout.pools, pool, u_first, u_second
+        )
+        return variation.polynomial_mutation(child, u_site, u_step, box_of(context)), (pool, u_turn)
 
     def tell(
         self, state: State, note: Any, children: Points, context: Context
     ) -> tuple[Points, Any]:
         ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
         rule = self._next_rule(state, children, ideal, context)
-        both, (pool, u_turn) = join(state.population, children), note
+        (f, penalty), (pool, u_turn) = contenders(state.population, children), note
         holders = decomposition.replacements(
+            scaling.offsets(f, state.population.f, ideal, self.normalize),
+            epsilon.forgiven(penalty, rule.epsilon),
             context.layout,
             pool,
             u_turn,
-            scaling.offsets(both.f, state.population.f, ideal, self.normalize),
-            epsilon.forgiven(both.penalty, rule.epsilon),
             self.replacements,
             self._heeds_violation(children.penalty, context),
         )
-        return take(both, holders), Memory(ideal, rule)
+        return take_from(state.population, children, holders), Memory(ideal, rule)
 
     def diagnostics(self, memory: Any) -> dict[str, Tensor]:
         return {"epsilon": memory.rule.epsilon}

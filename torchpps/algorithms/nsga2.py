@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Algorithm, Context, State
+from torchpps.algorithms.base import Algorithm, Context, State, box_of
 from torchpps.ops import random, variation
-from torchpps.ops.points import Points, join, take, take_rows
-from torchpps.ops.ranking import order_keys, rank
+from torchpps.ops.points import Points, contenders, take, take_from, take_rows
+from torchpps.ops.ranking import survivors
 
 
 class Memory(NamedTuple):
@@ -30,7 +30,8 @@ class NSGA2CDP(Algorithm):
     def init(self, first: Points, context: Context) -> tuple[Points, Memory]:
         along_line = torch.arange((self.population + 1) // 2, device=first.x.device) % 2 == 0
         along_line = along_line & context.is_equality.any(2)
-        return self._survivors(first), Memory(along_line[..., None].to(first.x.dtype))
+        order = survivors(first.f, first.penalty, self.population, ordered=True)
+        return take(first, order), Memory(along_line[..., None].to(first.x.dtype))
 
     def ask(self, state: State, context: Context) -> tuple[Tensor, None]:
         x = state.population.x
@@ -41,21 +42,16 @@ class NSGA2CDP(Algorithm):
         )
         winners = random.below(torch.minimum(u_one, u_other), points)
         first, second = take_rows(x, winners).chunk(2, dim=1)
-        u_cross, along_line = u_cross.view(runs, pairs, -1), state.memory.along_line
-        # A draw from the upper half always crosses.
-        u_cross = (
-            u_cross * (1 - along_line) + u_cross[..., :1].maximum(1 - u_cross[..., :1]) * along_line
-        )
+        along_line = state.memory.along_line
+        u_cross = variation.share_first_draw(u_cross.view(runs, pairs, -1), along_line)
         index = variation.DISTRIBUTION_INDEX * (1 - along_line) + along_line
         child = variation.simulated_binary_crossover(first, second, u_cross, index)
-        bounds = context.lower, context.upper, context.span
-        return variation.polynomial_mutation(child[:, :points], u_site, u_step, *bounds), None
+        return variation.polynomial_mutation(
+            child[:, :points], u_site, u_step, box_of(context)
+        ), None
 
     def tell(
         self, state: State, note: None, children: Points, context: Context
     ) -> tuple[Points, Memory]:
-        return self._survivors(join(state.population, children)), state.memory
-
-    def _survivors(self, points: Points) -> Points:
-        order = rank(points.f, order_keys(points.penalty), self.population, ordered=True)
-        return take(points, order[:, : self.population])
+        order = survivors(*contenders(state.population, children), self.population, ordered=True)
+        return take_from(state.population, children, order), state.memory

@@ -8,19 +8,21 @@ from typing import Any, ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Context, State
+from torchpps.algorithms.base import Context, State, box_of
 from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import PushPull, stage_diagnostics
 from torchpps.ops import decomposition, epsilon, lookup, random, scaling, variation
 from torchpps.ops.archive import choose_parents, member_count
 from torchpps.ops.directions import simplex_weights
-from torchpps.ops.points import Points, join, take, take_rows
+from torchpps.ops.points import Points, contenders, take_from
 
 _LATEST_SWITCH = 0.4
 _LOCAL_MATING = 0.9
 _MUTATION_SHARE = 0.15
 _FAR_MUTATION_SHARE = 0.3
 _REPLACEMENTS = 2
+_LEAST_FACTOR, _FACTOR_RANGE = 0.3, 0.6
+_SMALLEST_STEP_LOG = 4  # A small step shrinks F log-uniformly, by up to e to this power.
 
 
 class Layout(NamedTuple):
@@ -88,11 +90,16 @@ class PPSPlus(PushPull):
         return first, Memory(scaling.best(first.f), self._first_stage(first))
 
     def ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
-        child, _ = self._breed(state, context)
-        return child, None
+        return self._children(state, self._moves(state, context), context), None
 
-    def _breed(self, state: State, context: Context) -> tuple[Tensor, Tensor]:
-        """The children, and the points that they were moved from."""
+    def _children(self, state: State, moves: variation.SparseMove, context: Context) -> Tensor:
+        parents, coin_key = (
+            (state.population.x, state.archive.x),
+            random.purpose_key(context.key, 1),
+        )
+        return variation.sparse_differential(*parents, moves, coin_key, box_of(context))
+
+    def _moves(self, state: State, context: Context) -> variation.SparseMove:
         x = state.population.x
         u_kind, u_factor, u_size, u_rate, u_site, u_step, u_reach, *u_parents = random.uniforms(
             context.key, [self.population] * 14, x.dtype
@@ -101,23 +108,21 @@ class PPSPlus(PushPull):
         sparse_share = cast(float, self.coordinate_share)
         is_sparse, copies = u_kind < sparse_share, u_kind < sparse_share / 2
         base, first, second = self._parents(state, context, is_sparse, *u_parents)
-        second = torch.where(copies, base, second)
-        # F is from 0.3 to 0.9, and a small step shrinks it log-uniformly, by up to e^4.
-        shrink = (-4 / max(self.small_step_share, 1e-9) * u_size).exp()
-        factor = (0.3 + 0.6 * u_factor) * shrink.where(u_size < self.small_step_share, 1.0)
-        rate = variation.sparse_rate(u_rate, x.shape[2]).where(is_sparse, 1.0)
-
-        everyone = torch.cat([x, state.archive.x], dim=1)
-        origin, site = take_rows(everyone, base), random.below(u_site, x.shape[2])
-        move = take_rows(everyone, first).sub_(take_rows(everyone, second))
-        move.mul_(factor.masked_fill(copies, 1)[..., None])
-        move.mul_(variation.crossover_mask(context.key, rate, site, x.shape[2]))
+        shrink = (-_SMALLEST_STEP_LOG / max(self.small_step_share, 1e-9) * u_size).exp()
+        factor = _LEAST_FACTOR + _FACTOR_RANGE * u_factor
+        factor = factor * shrink.where(u_size < self.small_step_share, 1.0)
         mutates = copies | (u_size > 1 - _MUTATION_SHARE)
         index = torch.full_like(u_reach, variation.DISTRIBUTION_INDEX)
         index = index.masked_fill(u_reach <= _FAR_MUTATION_SHARE, 1)
-        step = variation.polynomial_step(u_step, index) * mutates
-        variation.nudge_(move, site, step, context.span)
-        return variation.clip(move.add_(origin), context.lower, context.upper), origin
+        return variation.SparseMove(
+            base,
+            first,
+            torch.where(copies, base, second),
+            factor.masked_fill(copies, 1),
+            variation.sparse_rate(u_rate, x.shape[2]).where(is_sparse, 1.0),
+            random.below(u_site, x.shape[2]),
+            variation.polynomial_step(u_step, index) * mutates,
+        )
 
     def _parents(
         self, state: State, context: Context, is_sparse: Tensor, *u: Tensor
@@ -144,15 +149,15 @@ class PPSPlus(PushPull):
         parents, layout = state.population, context.layout
         ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
         stage = self._next_stage(state.memory.stage, parents, ideal, context)
-        both = join(parents, children)
-        offsets = self._offsets(both.f, parents, ideal)
-        home = lookup.weight_towards(layout.tree, offsets[..., self.population :])
+        f, penalty = contenders(parents, children)
+        offsets = self._offsets(f, parents, ideal)
+        home = lookup.weight_towards(offsets[..., self.population :], layout.tree)
         (u_turn,) = random.uniforms(context.key, [self.population], offsets.dtype, purpose=2)
-        violation = epsilon.forgiven(both.penalty, stage.epsilon)
+        violation = epsilon.forgiven(penalty, stage.epsilon)
         holders = decomposition.replacements(
-            layout.subproblems, home, u_turn, offsets, violation, _REPLACEMENTS
+            offsets, violation, layout.subproblems, home, u_turn, _REPLACEMENTS
         )
-        return take(both, holders), Memory(ideal, stage)
+        return take_from(parents, children, holders), Memory(ideal, stage)
 
     def _offsets(self, f: Tensor, parents: Points, ideal: Tensor) -> Tensor:
         """If pushing has collapsed most parents onto one point, the others set the scale."""

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.ops import random
+from torchpps.kernels import breeding, fused, selection
+from torchpps.ops import random, variation
 from torchpps.ops.directions import unit_directions
-from torchpps.ops.points import stored, sum_rows
-from torchpps.ops.ranking import order_keys, rank
+from torchpps.ops.points import stored, sum_rows, take_rows
+from torchpps.ops.ranking import order_keys, rank, survivors
 
 
 class Regions(NamedTuple):
@@ -18,6 +19,16 @@ class Regions(NamedTuple):
     region: Tensor  # Each of these is (population,).
     first_slot: Tensor
     size: Tensor
+
+
+class Draws(NamedTuple):
+    """The uniforms of `breed_in_regions`: one for each child, for each mutation, or for both."""
+
+    local: Tensor
+    mate: Tensor
+    bounce: Tensor
+    site: Tensor
+    sign: Tensor
 
 
 def make_regions(count: int, objectives: int, population: int) -> Regions:
@@ -38,6 +49,7 @@ def nearest_direction(offsets: Tensor, directions: Tensor) -> Tensor:
     return count - dots.eq_(dots.amax(1, keepdim=True)).mul_(countdown).amax(1).long()
 
 
+@fused(selection.select_by_region)
 def select_by_region(
     f: Tensor, offsets: Tensor, violation: Tensor, regions: Regions, u_refill: Tensor
 ) -> Tensor:
@@ -45,7 +57,7 @@ def select_by_region(
     runs, points = violation.shape
     count, population = regions.directions.shape[1], len(regions.region)
     if count == 1:
-        return rank(f, order_keys(violation), population)[:, :population]
+        return survivors(f, violation, population)
     region = nearest_direction(offsets, regions.directions)
     order = rank(f, order_keys(violation), -(-population // count), region)
     members = region.new_zeros(runs, count).scatter_add_(1, region, torch.ones_like(region))
@@ -64,3 +76,16 @@ def choose_mates(regions: Regions, local_share: float, u_local: Tensor, u_mate: 
     size = population + is_local * (regions.size - population)
     mate = first + random.below(u_mate, size - 1)
     return mate + (mate >= torch.arange(population, device=mate.device))
+
+
+@fused(breeding.breed_in_regions)
+def breed_in_regions(
+    x: Tensor, regions: Regions, local_share: float, draws: Draws, size: Tensor, box: variation.Box
+) -> Tensor:
+    """M2M's crossover and mutation. `size` is the `annealed_size` of each child and mutation."""
+    points = x.shape[1]
+    mates = choose_mates(regions, local_share, draws.local, draws.mate)
+    step = (2 * draws.sign - 1) * (1 - size)
+    child = take_rows(x, mates).sub_(x).mul_(-step[:, :points, None]).add_(x)
+    child = variation.mutate(child, draws.site, 0.25 * step[:, points:], box.span)
+    return variation.bounce_back_(child, x, box.lower, box.upper, 0.5 * draws.bounce[:, :, None])

@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import leaky_relu, pad
 
+from torchpps.kernels import fused, selection
 from torchpps.ops import random, scaling
 from torchpps.ops.points import (
     Points,
     infinite_unless,
-    join,
     marked_first,
     sum_rows,
     take,
     take_columns,
+    take_from,
 )
 from torchpps.ops.ranking import first_front, order_keys
 from torchpps.ops.variation import power
@@ -58,13 +59,21 @@ def update_archive(archive: Points, newcomers: Points) -> Points:
 
     Places that are left over come last, and hold invalid points.
     """
-    capacity = archive.x.shape[1]
-    both = join(archive, newcomers)
-    values = both.values + infinite_unless(1 - both.violation.sign())[:, None]
-    f = values[:, :-2]
+    objectives, points = archive.f.shape[1], archive.x.shape[1] + newcomers.x.shape[1]
+    reach = 2 if objectives <= 2 else min(round(0.6 * math.sqrt(points)), 32)
+    chosen, values = _choose_members(archive.values, newcomers.values, reach)
+    return take_from(archive, newcomers, chosen)._replace(values=values)
+
+
+@fused(selection.choose_members)
+def _choose_members(members: Tensor, newcomers: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    """From the `values` of both: who takes each place, and the places' values."""
+    capacity, both = members.shape[2], torch.cat([members, newcomers], dim=2)
+    values = both + infinite_unless(1 - both[:, -2].sign())[:, None]
+    f, old_f = values[:, :-2], members[:, :-2]
     best = scaling.best(f)
     extent = scaling.positive_or(scaling.worst(f) - best, 1.0)
-    extent = scaling.positive_or(scaling.worst(archive.f) - scaling.best(archive.f), extent)
+    extent = scaling.positive_or(scaling.worst(old_f) - scaling.best(old_f), extent)
     scaled = ((f - best) / extent).nan_to_num(nan=torch.inf, posinf=torch.inf)
 
     order, is_front = first_front(scaled + _TRADE_OFF_LIMIT * sum_rows(scaled)[:, None])
@@ -74,24 +83,22 @@ def update_archive(archive: Points, newcomers: Points) -> Points:
     is_spare = (place - found + 1).clamp(0, 1).to(f.dtype)
 
     scaled = take_columns(scaled, order).clamp(max=_FAR) + 2 * _FAR * is_spare[:, None]
-    burden = torch.maximum(_crowdedness(scaled), is_spare * torch.finfo(torch.float32).max)
+    burden = torch.maximum(_crowdedness(scaled, reach), is_spare * torch.finfo(torch.float32).max)
     priority = (order_keys(burden.float()) << 16) + place
     is_kept = priority <= priority.kthvalue(capacity, dim=1, keepdim=True).values
     kept = marked_first(is_kept)[:, :capacity]
     chosen = order.gather(1, kept)
     infinite_if_spare = infinite_unless(1 - is_spare.gather(1, kept))
-    members = take(both._replace(values=values), chosen)
-    return members._replace(values=members.values + infinite_if_spare[:, None])
+    return chosen, take_columns(values, chosen) + infinite_if_spare[:, None]
 
 
-def _crowdedness(scaled: Tensor) -> Tensor:
+def _crowdedness(scaled: Tensor, reach: int) -> Tensor:
     """How closely each point is hemmed in by points that would outlast it.
 
     Counting only those keeps one member of every cluster, so many points can go in one step.
-    Neighbours are sought among those next in the first objective.
+    Neighbours are sought among the `reach` next on each side in the first objective.
     """
-    _, objectives, points = scaled.shape
-    reach = 2 if objectives <= 2 else min(round(0.6 * math.sqrt(points)), 32)
+    points = scaled.shape[2]
 
     def around(values: Tensor, outside: float) -> tuple[Tensor, Tensor]:
         windows = pad(values, (reach, reach), value=outside).unfold(-1, points, 1)

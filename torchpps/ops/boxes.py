@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchpps.kernels import fused, selection
 from torchpps.ops.fronts import run_ids
 from torchpps.ops.points import best_of_groups, sum_rows
 from torchpps.ops.random import mix
@@ -24,6 +25,7 @@ def representatives(scaled: Tensor, violation: Tensor) -> Tensor:
     return chosen.gather(1, box) == torch.arange(points, device=box.device).expand(runs, -1)
 
 
+@fused(selection.select_by_boxes)
 def select_by_boxes(scaled: Tensor, violation: Tensor, count: int) -> Tensor:
     """The best `count` points. At equal violation representatives lead, ranked by their boxes."""
     leads = representatives(scaled, violation)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpps.kernels import breeding, fused, selection
 from torchpps.ops import random
 from torchpps.ops.directions import nearest_neighbours, simplex_weights
-from torchpps.ops.points import best_of_groups
+from torchpps.ops.points import best_of_groups, take_rows
 
 
 class Subproblems(NamedTuple):
@@ -46,16 +47,26 @@ def choose_pair(
     return members.gather(1, start + first), members.gather(1, start + second)
 
 
+@fused(breeding.differential_in_pools)
+def differential_in_pools(
+    x: Tensor, pools: Tensor, pool: Tensor, u_first: Tensor, u_second: Tensor
+) -> Tensor:
+    """Each point plus half the difference of two members of its pool."""
+    first, second = choose_pair(pools, pool, u_first, u_second)
+    return take_rows(x, first).sub_(take_rows(x, second)).mul_(0.5).add_(x)
+
+
 def tchebycheff(offsets: Tensor, inverse_weights: Tensor) -> Tensor:
     return (offsets * inverse_weights).amax(1)
 
 
+@fused(selection.replacements)
 def replacements(
+    offsets: Tensor,
+    violation: Tensor,
     subproblems: Subproblems,
     pool: Tensor,
     u_turn: Tensor,
-    offsets: Tensor,
-    violation: Tensor,
     limit: int,
     heeds_violation: Tensor | None = None,
 ) -> Tensor:
@@ -65,11 +76,11 @@ def replacements(
     Tchebycheff value. Each incumbent yields to its best claimant.
 
     Args:
+        offsets: Incumbents' and children's objectives less the ideal point.
+        violation: Theirs too, with what is forgiven already at 0.
         subproblems: The decomposition.
         pool: The pool that holds each child's rivals, (runs, children).
         u_turn: Picks the beaten rival from which a child starts to claim, going round its pool.
-        offsets: Incumbents' and children's objectives less the ideal point.
-        violation: Theirs too, with what is forgiven already at 0.
         limit: The most incumbents that one child replaces.
         heeds_violation: 0 for each meeting that ignores violation, (runs, children, rivals).
     """

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpps.kernels import bookkeeping, fused
 from torchpps.ops import scaling
 from torchpps.ops.variation import power
 
@@ -28,11 +29,18 @@ def start_pushing(ideal: Tensor, nadir: Tensor, window: int) -> Stage:
 
 def track_change(stage: Stage, ideal: Tensor, nadir: Tensor, relative_to_range: bool) -> Stage:
     """Updates r_k, the fastest relative change of the two points. It is 1 for the first window."""
-    corners, old = torch.cat([ideal, nadir], dim=2), stage.trail[:, 0]
+    rate, trail = _change(stage.trail, ideal, nadir, relative_to_range)
+    return Stage(stage.pulling, stage.epsilon, stage.first_epsilon, rate, trail)
+
+
+@fused(bookkeeping.track_change)
+def _change(
+    trail: Tensor, ideal: Tensor, nadir: Tensor, relative_to_range: bool
+) -> tuple[Tensor, Tensor]:
+    corners, old = torch.cat([ideal, nadir], dim=2), trail[:, 0]
     size = scaling.positive_or(nadir - ideal, 1.0) if relative_to_range else old.abs().clamp(1e-6)
     rate = ((corners - old).abs() / size).nan_to_num(nan=1.0, posinf=1.0).amax((1, 2))
-    trail = torch.cat([stage.trail[:, 1:], corners[:, None]], dim=1)
-    return Stage(stage.pulling, stage.epsilon, stage.first_epsilon, rate[:, None], trail)
+    return rate[:, None], torch.cat([trail[:, 1:], corners[:, None]], dim=1)
 
 
 def pull(
@@ -54,6 +62,7 @@ def decay(progress: Tensor, end: float, exponent: float) -> Tensor:
     return power((1 - progress / end).clamp(min=0), exponent)
 
 
+@fused(bookkeeping.forgiven)
 def forgiven(violation: Tensor, epsilon: Tensor) -> Tensor:
     """`violation` with 0 wherever it is at most `epsilon`."""
     return violation * (violation - epsilon).sign().clamp(min=0)

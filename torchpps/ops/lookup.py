@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpps.kernels import fused, selection
 from torchpps.ops.points import sum_rows
 
 
@@ -41,7 +42,8 @@ def make_weight_tree(weights: Tensor) -> WeightTree:
     return WeightTree(axes, cuts, children, leaves, cells[-1][1])
 
 
-def weight_towards(tree: WeightTree, offsets: Tensor) -> Tensor:
+@fused(selection.weight_towards)
+def weight_towards(offsets: Tensor, tree: WeightTree) -> Tensor:
     """The index of the weight whose cell holds each of `offsets`' directions, (runs, points)."""
     shares = offsets / sum_rows(offsets)[:, None]
     node = torch.zeros_like(shares[:, :1], dtype=torch.int64)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpps.kernels import bookkeeping, fused
+
 
 class Points(NamedTuple):
     """Evaluated points. An invalid one, which met a NaN or an infinity, has +inf for all `values`.
@@ -39,6 +41,7 @@ class Points(NamedTuple):
         return self.values[:, -1]
 
 
+@fused(bookkeeping.checked_values)
 def checked_values(f: Tensor, violation: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
     """The `values` of points, and how many of each run are invalid."""
     values = torch.cat([f, violation[:, None], penalty[:, None]], dim=1)
@@ -67,6 +70,7 @@ def stored(values: Tensor, *shape: int) -> Tensor:
     return values.contiguous().as_strided(shape, strides)
 
 
+@fused(bookkeeping.take)
 def take(points: Points, index: Tensor) -> Points:
     """The points at `index`, `(runs, chosen)`."""
     rows = _row_numbers(points.x, index)
@@ -76,6 +80,19 @@ def take(points: Points, index: Tensor) -> Points:
     return Points(x, take_columns(points.values, index), constraints, extras)
 
 
+@fused(bookkeeping.take_from)
+def take_from(first: Points, second: Points, index: Tensor) -> Points:
+    """The points at `index` among those of `first` followed by those of `second`."""
+    return take(join(first, second), index)
+
+
+def contenders(first: Points, second: Points) -> tuple[Tensor, Tensor]:
+    """The objectives and the penalties of both, in the order of `take_from`."""
+    values = torch.cat([first.values, second.values], 2)
+    return values[:, :-2], values[:, -1]
+
+
+@fused(bookkeeping.take_rows)
 def take_rows(x: Tensor, index: Tensor) -> Tensor:
     """`x[run, index[run]]` for each run. Whole rows copy far faster than `gather` reads them."""
     return _rows_at(x, _row_numbers(x, index))

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchpps.kernels import breeding, fused
+
 _GENERATION_STRIDE = 1 << 36
 _PURPOSE_STRIDE = 1 << 32
 
@@ -45,25 +47,33 @@ def branch(key: Tensor, purpose: int, number: int) -> Tensor:
     return mix(key + (purpose * _PURPOSE_STRIDE + number))
 
 
-def _words(key: Tensor, purpose: int, count: int) -> Tensor:
-    # The offset goes on the key: CUDA code for an `arange` that starts past 2^31 does not compile.
-    return mix(key + purpose * _PURPOSE_STRIDE + torch.arange(count, device=key.device))
+def purpose_key(key: Tensor, purpose: int) -> Tensor:
+    return key + purpose * _PURPOSE_STRIDE
+
+
+def _words(key: Tensor, count: int) -> Tensor:
+    # Offsets go on the key: CUDA code for an `arange` that starts past 2^31 does not compile.
+    return mix(key + torch.arange(count, device=key.device))
 
 
 def uniforms(
     key: Tensor, counts: Sequence[int], dtype: torch.dtype, purpose: int = 0
 ) -> tuple[Tensor, ...]:
     """A (runs, count) block of numbers strictly between 0 and 1 for each count, from one draw."""
-    total = sum(counts)
-    halves = _words(key, purpose, (total + 1) // 2).view(torch.int32)
+    block = _uniform_block(key, sum(counts), dtype, purpose * _PURPOSE_STRIDE)
+    return block.split_with_sizes(list(counts), dim=1)
+
+
+@fused(breeding.uniform_block)
+def _uniform_block(key: Tensor, count: int, dtype: torch.dtype, start: int) -> Tensor:
+    halves = _words(key + start if start else key, (count + 1) // 2).view(torch.int32)
     # Odd multiples of 2^-24 are exact in float32 and never 0 or 1.
-    block = ((halves & 0xFFFFFF) | 1).to(dtype) * 2.0**-24
-    return block[:, :total].split(list(counts), dim=1)
+    return (((halves & 0xFFFFFF) | 1).to(dtype) * 2.0**-24)[:, :count]
 
 
-def coarse_uniforms(key: Tensor, count: int, dtype: torch.dtype, purpose: int) -> Tensor:
+def coarse_uniforms(key: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     """(runs, count) whole numbers from 0 to 255, at a quarter of the cost of `uniforms`."""
-    return _words(key, purpose, (count + 7) // 8).view(torch.uint8)[:, :count].to(dtype)
+    return _words(key, (count + 7) // 8).view(torch.uint8)[:, :count].to(dtype)
 
 
 def normals(u_length: Tensor, u_angle: Tensor) -> Tensor:

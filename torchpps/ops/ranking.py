@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpps.kernels import fused, selection
 from torchpps.ops.fronts import changes, front_ranks, run_bounds, run_ids
 from torchpps.ops.points import infinite_unless, sum_rows, take_columns
 
@@ -15,6 +16,12 @@ def order_keys(values: Tensor) -> Tensor:
     bits = values.view(torch.int32)
     sign = bits >> 31
     return (((bits & 0x7FFFFFFF) ^ sign) - sign).long()
+
+
+@fused(selection.survivors)
+def survivors(f: Tensor, violation: Tensor, count: int, ordered: bool = False) -> Tensor:
+    """The best `count` points of the whole population, by `rank`."""
+    return rank(f, order_keys(violation), count, ordered=ordered)[:, :count]
 
 
 def rank(
@@ -72,6 +79,7 @@ def _by_front(
     return f, order.gather(1, by_front), run_ids(front), matters
 
 
+@fused(selection.first_front)
 def first_front(f: Tensor) -> tuple[Tensor, Tensor]:
     """The order of the first objective, and in it the valid non-dominated points.
 
@@ -133,7 +141,8 @@ def _neighbour_gaps(f: Tensor, front: Tensor) -> Tensor:
     starts, ends = run_bounds(front)
     first, last = starts.gather(1, front), ends.gather(1, front) - 1
     extent = (take_columns(f, last) - take_columns(f, first)).abs()
-    gaps = (pad((f[..., 2:] - f[..., :-2]).abs(), (1, 1)) / extent).nan_to_num(nan=0.0, posinf=0.0)
+    beside = pad(f, (1, 1))
+    gaps = ((beside[..., 2:] - beside[..., :-2]).abs() / extent).nan_to_num(nan=0.0, posinf=0.0)
     place = torch.arange(f.shape[2], device=f.device)
     is_inner = torch.minimum(place - first, last - place).sign().to(f.dtype)
     return gaps + infinite_unless(is_inner)[:, None]

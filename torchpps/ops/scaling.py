@@ -3,17 +3,21 @@
 import torch
 from torch import Tensor
 
+from torchpps.kernels import bookkeeping, fused
+
 
 def best(f: Tensor) -> Tensor:
     """Each objective's least value, (runs, objectives, 1)."""
     return f.amin(-1, keepdim=True)
 
 
+@fused(bookkeeping.worst)
 def worst(f: Tensor) -> Tensor:
     """The greatest value along the last axis among valid points; -inf if there is none."""
     return f.nan_to_num(posinf=-torch.inf).amax(-1, keepdim=True)
 
 
+@fused(bookkeeping.robust_scale)
 def robust_scale(f: Tensor, ideal: Tensor) -> Tensor:
     """From the ideal point to the 90th percentile, which stragglers cannot stretch."""
     rank = max(1, round(0.9 * f.shape[-1]))

@@ -1,19 +1,41 @@
 """Operators that make children from parents. Each takes the uniform numbers `u` that it needs."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpps.kernels import breeding, fused
 from torchpps.ops import random
-from torchpps.ops.points import stored
+from torchpps.ops.points import stored, take_rows
 
 DISTRIBUTION_INDEX = 20
 
 
+class Box(NamedTuple):
+    """The bounds and their difference, each (runs, 1, variables)."""
+
+    lower: Tensor
+    upper: Tensor
+    span: Tensor
+
+
+class SparseMove(NamedTuple):
+    """For each child, (runs, children): base + factor (first - second) in some of its variables."""
+
+    base: Tensor
+    first: Tensor
+    second: Tensor
+    factor: Tensor
+    rate: Tensor  # How often a variable moves.
+    site: Tensor  # The variable that always does.
+    step: Tensor  # A mutation of that variable, as a share of its range.
+
+
 def power(base: Tensor, exponent: Tensor | float) -> Tensor:
     """`base ** exponent`, rounded alike at every position of a tensor."""
-    return (base.log() * exponent).exp()
+    return (base.log() * exponent).exp_()
 
 
 def mutation_draws(points: int, variables: int) -> int:
@@ -21,9 +43,9 @@ def mutation_draws(points: int, variables: int) -> int:
     return random.site_draws(points * variables, 1 / variables)
 
 
-def annealed_step(u_sign: Tensor, u_size: Tensor, progress: Tensor) -> Tensor:
-    """The heavy-tailed factor of the M2M operators, which shrinks to 0 as the run ends."""
-    return (2 * u_sign - 1) * (1 - power(u_size, -power(1 - progress, 0.7)))
+def annealed_size(u: Tensor, progress: Tensor) -> Tensor:
+    """1 less this is the heavy-tailed factor of the M2M operators, which ends the run at 0."""
+    return power(u, -power(1 - progress, 0.7))
 
 
 def polynomial_step(u: Tensor, index: Tensor | float) -> Tensor:
@@ -37,18 +59,25 @@ def sparse_rate(u: Tensor, variables: int) -> Tensor:
     return (u * math.log(variables / 2)).exp() / variables
 
 
+@fused(breeding.sparse_differential)
+def sparse_differential(
+    x: Tensor, others: Tensor, move: SparseMove, coin_key: Tensor, box: Box
+) -> Tensor:
+    """The children of `move`, whose indices count through `x` and then `others`."""
+    everyone, site = torch.cat([x, others], dim=1), move.site[..., None]
+    shift = take_rows(everyone, move.first).sub_(take_rows(everyone, move.second))
+    shift.mul_(move.factor[..., None])
+    shift.mul_(crossover_mask(coin_key, move.rate, move.site, x.shape[2]))
+    shift.scatter_add_(2, site, move.step[..., None] * box.span.expand_as(shift).gather(2, site))
+    return clip(shift.add_(take_rows(everyone, move.base)), box.lower, box.upper)
+
+
 def crossover_mask(key: Tensor, rate: Tensor, site: Tensor, variables: int) -> Tensor:
     """1 for each variable with its point's `rate`, to the next 1/256, and always at its `site`."""
     runs, points = rate.shape
-    coins = random.coarse_uniforms(key, points * variables, rate.dtype, purpose=1)
+    coins = random.coarse_uniforms(key, points * variables, rate.dtype)
     mask = coins.view(runs, points, variables).neg_().add_((256 * rate).ceil()[..., None])
     return mask.clamp_(0, 1).scatter_(2, site[..., None], 1.0)
-
-
-def nudge_(x: Tensor, site: Tensor, step: Tensor, span: Tensor) -> None:
-    """Moves one variable of each point, its `site`, by `step` times its `span`."""
-    index = site[..., None]
-    x.scatter_add_(2, index, step[..., None] * span.expand_as(x).gather(2, index))
 
 
 def mutate(x: Tensor, u_site: Tensor, step: Tensor, span: Tensor) -> Tensor:
@@ -61,18 +90,16 @@ def mutate(x: Tensor, u_site: Tensor, step: Tensor, span: Tensor) -> Tensor:
 
 
 def polynomial_mutation(
-    x: Tensor,
-    u_site: Tensor,
-    u_step: Tensor,
-    lower: Tensor,
-    upper: Tensor,
-    span: Tensor,
-    index: float = DISTRIBUTION_INDEX,
+    x: Tensor, u_site: Tensor, u_step: Tensor, box: Box, index: float = DISTRIBUTION_INDEX
 ) -> Tensor:
     """Clips `x` to its bounds, mutates it, and clips again."""
-    step = polynomial_step(u_step, index)
-    mutated = mutate(clip(x, lower, upper), u_site, step, span)
-    return mutated.clamp_min_(lower).clamp_max_(upper)
+    return _mutate_within(x, u_site, polynomial_step(u_step, index), box)
+
+
+@fused(breeding.mutate_within)
+def _mutate_within(x: Tensor, u_site: Tensor, step: Tensor, box: Box) -> Tensor:
+    mutated = mutate(clip(x, box.lower, box.upper), u_site, step, box.span)
+    return mutated.clamp_min_(box.lower).clamp_max_(box.upper)
 
 
 def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -94,13 +121,32 @@ def bounce_back_(
 def simulated_binary_crossover(
     first: Tensor, second: Tensor, u: Tensor, index: Tensor | float
 ) -> Tensor:
-    """Two children a pair, joined along the points axis. Each variable crosses half the time."""
-    # One uniform's leading bits decide whether to cross, whether to swap, and which side to take.
+    """Two children a pair, joined along the points axis. Each variable crosses half the time.
+
+    One uniform's leading bits decide whether to cross, whether to swap, and which side to take.
+    """
+    if not isinstance(index, Tensor):
+        index = torch.full_like(u[..., :1], index)
+    return _crossed(first, second, u, power(*_spread_terms(u, index)))
+
+
+@fused(breeding.share_first_draw)
+def share_first_draw(u: Tensor, shares: Tensor) -> Tensor:
+    """Where a pair `shares`, 1 or 0, all its variables get one draw that always crosses."""
+    return u * (1 - shares) + u[..., :1].maximum(1 - u[..., :1]) * shares
+
+
+@fused(breeding.spread_terms)
+def _spread_terms(u: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    expands, base = _split_bit(_split_bit(_split_bit(u)[1])[1])
+    return base, (1 - 2 * expands) / (index + 1)
+
+
+@fused(breeding.crossed)
+def _crossed(first: Tensor, second: Tensor, u: Tensor, spread: Tensor) -> Tensor:
     crosses, u = _split_bit(u)
-    swaps, u = _split_bit(u)
-    expands, u = _split_bit(u)
-    spread = power(u, (1 - 2 * expands) / (index + 1)) * (1 - 2 * swaps)
-    shift = crosses * (spread - 1) * (first - second) * 0.5
+    swaps, _ = _split_bit(u)
+    shift = crosses * (spread * (1 - 2 * swaps) - 1) * (first - second) * 0.5
     return torch.cat([first + shift, second - shift], dim=1)
 
 

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
+from torchpps.kernels import bookkeeping, fused
+
 # Below this, roots and powers keep the slope that they have here: 500 for the square root.
 SLOPE_FLOOR = 1e-6
 
@@ -131,13 +133,17 @@ class Ellipses:
     """Ellipses (p, q, a, b), centred on (p, q), with scale a along (1, 1) and b across it."""
 
     def __init__(self, ellipses: Sequence[tuple[float, float, float, float]]) -> None:
-        self._along = Column(p + q for p, q, _, _ in ellipses)
-        self._across = Column(p - q for p, q, _, _ in ellipses)
-        self._along_weight = Column(0.5 / a**2 for _, _, a, _ in ellipses)
-        self._across_weight = Column(0.5 / b**2 for _, _, _, b in ellipses)
+        # Four blocks of a row an ellipse: its centre along and across, and each axis's weight.
+        rows = [(p + q, p - q, 0.5 / a**2, 0.5 / b**2) for p, q, a, b in ellipses]
+        self._constants = Column(value for block in zip(*rows, strict=True) for value in block)
 
     def levels(self, f: Tensor) -> Tensor:
         """The squared, scaled distance from each centre: a row an ellipse."""
-        along = (f[0] + f[1] - self._along.like(f)).square()
-        across = (f[0] - f[1] - self._across.like(f)).square()
-        return along * self._along_weight.like(f) + across * self._across_weight.like(f)
+        return _levels(f, self._constants.like(f))
+
+
+@fused(bookkeeping.ellipse_levels)
+def _levels(f: Tensor, constants: Tensor) -> Tensor:
+    along, across, along_weight, across_weight = constants.chunk(4)
+    along, across = (f[0] + f[1] - along).square(), (f[0] - f[1] - across).square()
+    return along * along_weight + across * across_weight

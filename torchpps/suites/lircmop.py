@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchpps.kernels import bookkeeping, fused
 from torchpps.suites import fronts
 from torchpps.suites.arithmetic import (
     Column,
@@ -57,18 +58,12 @@ class LIRCMOP(Benchmark):
             s = radius.square()
             return radius * sphere(x[:2]), [(s - a**2) * (s - b**2) for a, b in SHELLS[self.number]]
         x1 = x[0].contiguous()
-        g, curve = self._distances(x1, x[1:]), self.curve(x1)
+        g, curve = _distances(x, self._rates.like(x), self._phases.like(x)), self.curve(x1)
         if self.number <= 4:
             bands = (0.51 - g) * (g - 0.5)
             return curve + g, bands if self.number <= 2 else [*bands, stripes(x1)]
         f = curve + 10 * g + SHIFT if self.number <= 8 else SCALE * curve * (10 * g + 1)
         return f, self.obstacles(f)
-
-    def _distances(self, x1: Tensor, others: Tensor) -> Tensor:
-        """g1 and g2, from the odd and the even variables."""
-        # In place: this is the one large tensor, and most of an evaluation's time.
-        angles = (self._rates.like(x1) * repeated(x1, len(others))).add_(self._phases.like(x1))
-        return fold_in_place(angles.sin_().sub_(others).pow_(2), 2).flip(0)
 
     def curve(self, x1: Tensor) -> Tensor:
         return torch.stack([x1, 1 - (x1.square() if self.number in CONCAVE else root(x1))])
@@ -122,6 +117,14 @@ class LIRCMOP(Benchmark):
         f = f[:, fronts.met(f) & self._feasible(f)]
         # The convention keeps a point that is less than half a step below the attainable curve.
         return f[:, f[1] + 0.005 >= SCALE * self.curve(f[0] / SCALE)[1]]
+
+
+@fused(bookkeeping.sine_gaps)
+def _distances(x: Tensor, rates: Tensor, phases: Tensor) -> Tensor:
+    """g1 and g2, from the odd and the even variables."""
+    # In place: this is the one large tensor, and most of an evaluation's time.
+    angles = (rates * repeated(x[0].contiguous(), len(rates))).add_(phases)
+    return fold_in_place(angles.sin_().sub_(x[1:]).pow_(2), 2).flip(0)
 
 
 def stripes(x1: Tensor) -> Tensor:

@@ -14,12 +14,12 @@ def survivors(f: Tensor, count: int, violation: Tensor | None = None) -> Tensor:
     """
     if not 0 < count <= f.shape[2]:
         raise ValueError(f"count must be from 1 to the {f.shape[2]} points given, got {count}")
-    return ranking.rank(f, _tiers(f, violation), count, ordered=True)[:, :count]
+    return ranking.survivors(f, _misses(f, violation), count, ordered=True)
 
 
 def fronts(f: Tensor, violation: Tensor | None = None) -> Tensor:
     """Each point's front, from 0, `(runs, points)`. A lower `violation` dominates a higher."""
-    return ranking.front_numbers(f, _tiers(f, violation))
+    return ranking.front_numbers(f, ranking.order_keys(_misses(f, violation)))
 
 
 def crowding(f: Tensor, front: Tensor) -> Tensor:
@@ -32,7 +32,5 @@ def weights(count: int, objectives: int) -> Tensor:
     return simplex_weights(count, objectives)
 
 
-def _tiers(f: Tensor, violation: Tensor | None) -> Tensor:
-    if violation is None:
-        return torch.zeros_like(f[:, 0], dtype=torch.int64)
-    return ranking.order_keys(violation.clamp(min=0))
+def _misses(f: Tensor, violation: Tensor | None) -> Tensor:
+    return torch.zeros_like(f[:, 0]) if violation is None else violation.clamp(min=0)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Context
+from torchpps.algorithms.base import Context, box_of
 from torchpps.ops import variation
 from torchpps.toolkit.randomness import Random
 
@@ -33,5 +33,4 @@ def polynomial_mutation(
     """`x` within its bounds, with each variable mutated with probability 1/variables."""
     draws = variation.mutation_draws(*x.shape[1:])
     u_site, u_step = random.uniform(draws), random.uniform(draws)
-    bounds = context.lower, context.upper, context.span
-    return variation.polynomial_mutation(x, u_site, u_step, *bounds, index)
+    return variation.polynomial_mutation(x, u_site, u_step, box_of(context), index)

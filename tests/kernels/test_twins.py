@@ -1,0 +1,167 @@
+"""Each kernel gives exactly what its tensor ops give."""
+
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchpps as tp
+from tests.kernels.twins import (
+    assert_twins,
+    makers,
+    needs_kernels,
+    objective_counts,
+    point_counts,
+    variable_counts,
+)
+from torchpps.ops import (
+    allocation,
+    archive,
+    boxes,
+    decomposition,
+    epsilon,
+    lookup,
+    points,
+    random,
+    ranking,
+    scaling,
+    variation,
+)
+from torchpps.ops.directions import simplex_weights
+from torchpps.ops.tree import map_tensors
+
+pytestmark = needs_kernels
+shares = st.sampled_from([0.0, 0.3, 0.5, 1.0])
+populations = st.sampled_from([4, 9, 40, 150])
+
+
+def placed(layout, make):
+    return map_tensors(lambda t: t.to(make.dtype) if t.is_floating_point() else t, layout)
+
+
+def offsets_of(some):
+    return scaling.offsets(some.f, some.f, scaling.best(some.f), normalize=True)
+
+
+@given(makers, point_counts, objective_counts, shares, st.booleans())
+def test_survivors(make, count, objectives, share, ordered):
+    some, kept = make.points(count, objectives), max(1, int(share * count))
+    assert_twins(ranking.survivors, some.f, some.penalty, kept, ordered)
+
+
+@given(makers, point_counts, objective_counts)
+def test_first_front(make, count, objectives):
+    assert_twins(ranking.first_front, make.points(count, objectives).f)
+
+
+@given(makers, point_counts, objective_counts, st.sampled_from([1, 2, 10, 15]), st.booleans())
+def test_select_by_region(make, count, objectives, regions, empties_regions):
+    population = count + 1
+    layout = allocation.make_regions(min(regions, population // 2), objectives, population)
+    some = make.points(2 * population, objectives)
+    offsets = offsets_of(some) + 5 * empties_regions
+    arguments = some.f, offsets, some.penalty, placed(layout, make), make.uniform(population)
+    assert_twins(allocation.select_by_region, *arguments)
+
+
+@given(makers, point_counts, objective_counts, st.sampled_from([1, 7, 100]))
+def test_select_by_boxes(make, count, objectives, boxes_a_unit):
+    some = make.points(2 * count, objectives)
+    assert_twins(boxes.select_by_boxes, some.f * boxes_a_unit, some.penalty, count)
+
+
+@given(makers, point_counts, point_counts, objective_counts)
+def test_update_archive(make, capacity, count, objectives):
+    kept = archive.empty_archive(make.points(3, objectives), capacity)
+    for _ in range(2):
+        newcomers = make.points(count, objectives)
+        assert_twins(archive.update_archive, kept, newcomers)
+        kept = archive.update_archive(kept, newcomers)
+
+
+@given(makers, populations, objective_counts, st.integers(1, 3), st.booleans(), shares)
+def test_replacements(make, population, objectives, limit, ignores_some, share):
+    rivals, children = max(1, int(share * min(population, 30))), population + 3
+    layout = placed(decomposition.make_subproblems(population, objectives, rivals), make)
+    some = make.points(population + children, objectives)
+    heeds = make.uniform(children, rivals).round() if ignores_some else None
+    meetings = make.indices(2 * population, children), make.uniform(children), limit, heeds
+    assert_twins(decomposition.replacements, offsets_of(some), some.penalty, layout, *meetings)
+
+
+@given(makers, populations, point_counts, objective_counts)
+def test_weight_towards(make, population, count, objectives):
+    tree = placed(lookup.make_weight_tree(simplex_weights(population, objectives)), make)
+    assert_twins(lookup.weight_towards, offsets_of(make.points(count, objectives)), tree)
+
+
+@given(makers, point_counts, objective_counts, variable_counts)
+def test_copies_and_measures(make, count, objectives, variables):
+    some, others = (make.points(each, objectives, variables) for each in (count, 5))
+    assert_twins(points.take_from, some, others, make.indices(count + 5, 11))
+    assert_twins(points.take, some, make.indices(count, 11))
+    assert_twins(points.take_rows, some.x, make.indices(count, 11))
+    assert_twins(points.checked_values, -some.f, some.constraints[..., 0], make.numbers(count))
+    assert_twins(scaling.worst, some.f)
+    assert_twins(scaling.worst, some.penalty)
+    assert_twins(scaling.robust_scale, some.f, scaling.best(some.f))
+    assert_twins(epsilon.forgiven, some.penalty, make.numbers(1).abs())
+
+
+@given(makers, objective_counts, st.integers(1, 4), st.booleans())
+def test_track_change(make, objectives, window, relative_to_range):
+    corners = [make.points(2, objectives).f.split(1, dim=2) for _ in range(6)]
+    stage = epsilon.start_pushing(*corners[0], window)
+    for ideal, nadir in corners[1:]:
+        assert_twins(epsilon.track_change, stage, ideal, nadir, relative_to_range)
+        stage = epsilon.track_change(stage, ideal, nadir, relative_to_range)
+
+
+@given(makers, point_counts, st.integers(0, 15))
+def test_uniforms(make, count, purpose):
+    assert_twins(random.uniforms, make.keys(), [count, 2], make.dtype, purpose)
+
+
+@given(makers, populations, variable_counts, shares)
+def test_breed_in_regions(make, count, variables, local_share):
+    sites = variation.mutation_draws(count, variables)
+    draws = allocation.Draws(*map(make.uniform, [count] * 3 + [sites, count + sites]))
+    size = variation.annealed_size(make.uniform(count + sites), torch.tensor(0.2))
+    mating = allocation.make_regions(count // 4, 2, count), local_share, draws
+    x, box = make.numbers(count, variables), make.box(variables)
+    assert_twins(allocation.breed_in_regions, x, *mating, size, box)
+
+
+@given(makers, populations, variable_counts)
+def test_differential_moves_and_mutation(make, count, variables):
+    x, box = make.numbers(count, variables), make.box(variables)
+    sites = variation.mutation_draws(count, variables)
+    assert_twins(variation.polynomial_mutation, x, make.uniform(sites), make.uniform(sites), box)
+
+    pools = decomposition.make_subproblems(count, 2, 3).pools
+    choices = make.indices(2 * count, count), make.uniform(count), make.uniform(count)
+    assert_twins(decomposition.differential_in_pools, x, pools, *choices)
+
+    trio = (make.indices(count + 5, count) for _ in range(3))
+    sizes = make.numbers(count), make.numbers(count).abs()
+    move = variation.SparseMove(*trio, *sizes, make.indices(variables, count), make.numbers(count))
+    others = make.numbers(5, variables)
+    assert_twins(variation.sparse_differential, x, others, move, make.keys(), box)
+
+
+@given(makers, populations, variable_counts)
+def test_crossover(make, pairs, variables):
+    first, second = make.numbers(2 * pairs, variables).chunk(2, dim=1)
+    u, along_line = make.uniform(pairs, variables), make.uniform(pairs, 1).round()
+    assert_twins(variation.share_first_draw, u, along_line)
+    assert_twins(variation.simulated_binary_crossover, first, second, u, 1 + 19 * along_line)
+
+
+@given(makers, point_counts, st.integers(6, 40), st.sampled_from(["lircmop1", "lircmop7"]))
+def test_built_in_problems(make, count, variables, name):
+    problem = tp.get_problem(name, variables=variables)
+
+    def values(x):
+        evaluation = problem.evaluate(x)
+        return evaluation.f, evaluation.ge
+
+    assert_twins(values, make.numbers(count, variables).abs())

@@ -1,0 +1,68 @@
+"""The calls of src/breeding.h. Each takes the arguments of its op, and leaves log to torch."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpps.kernels.library import call
+
+
+def uniform_block(key: Tensor, count: int, dtype: torch.dtype, start: int) -> Tensor:
+    block = key.new_empty((len(key), count), dtype=dtype)
+    call("uniform_block", len(key), key, start, block)
+    return block
+
+
+def _site_logs(u_site: Tensor, variables: int) -> tuple[Tensor, float]:
+    return u_site.log(), 1 / math.log1p(-1 / variables) if variables > 1 else 0.0
+
+
+def breed_in_regions(
+    x: Tensor, regions: Any, local_share: float, draws: Any, size: Tensor, box: Any
+) -> Tensor:
+    child = x.new_empty(x.shape)
+    mating = regions.first_slot, regions.size, float(local_share), draws.local, draws.mate
+    moving = draws.sign, size, *_site_logs(draws.site, x.shape[2]), draws.bounce
+    call("breed_in_regions", len(x), x, *mating, *moving, *box, child)
+    return child
+
+
+def mutate_within(x: Tensor, u_site: Tensor, step: Tensor, box: Any) -> Tensor:
+    child = x.new_empty(x.shape)
+    call("mutate_within", len(x), x, *_site_logs(u_site, x.shape[2]), step, *box, child)
+    return child
+
+
+def differential_in_pools(
+    x: Tensor, pools: Tensor, pool: Tensor, u_first: Tensor, u_second: Tensor
+) -> Tensor:
+    child = x.new_empty(x.shape)
+    call("differential_in_pools", len(x), x, pools, pool, u_first, u_second, child)
+    return child
+
+
+def sparse_differential(x: Tensor, others: Tensor, move: Any, coin_key: Tensor, box: Any) -> Tensor:
+    child = x.new_empty((len(x), move.base.shape[1], x.shape[2]))
+    call("sparse_differential", len(x), x, others, *move, coin_key, *box, child)
+    return child
+
+
+def share_first_draw(u: Tensor, shares: Tensor) -> Tensor:
+    shared = u.new_empty(u.shape)
+    call("share_first_draw", len(u), u, shares, shared)
+    return shared
+
+
+def spread_terms(u: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    base, exponent = u.new_empty(u.shape), u.new_empty(u.shape)
+    call("spread_terms", len(u), u, index, base, exponent)
+    return base, exponent
+
+
+def crossed(first: Tensor, second: Tensor, u: Tensor, spread: Tensor) -> Tensor:
+    runs, pairs, variables = first.shape
+    children = first.new_empty((runs, 2 * pairs, variables))
+    call("crossed", runs, first, second, u, spread, children)
+    return children

@@ -1,0 +1,77 @@
+"""The calls of src/selection.h, replacement.h and archive.h. Each takes its op's arguments."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpps.kernels.library import call
+
+
+def _indices(like: Tensor, count: int) -> Tensor:
+    return like.new_empty((len(like), count), dtype=torch.int64)
+
+
+def survivors(f: Tensor, violation: Tensor, count: int, ordered: bool = False) -> Tensor:
+    chosen = _indices(f, count)
+    call("survivors", len(f), f, violation, ordered, chosen)
+    return chosen
+
+
+def select_by_region(
+    f: Tensor, offsets: Tensor, violation: Tensor, regions: Any, u_refill: Tensor
+) -> Tensor:
+    chosen, directions = _indices(f, len(regions.region)), regions.directions[:, :, 0]
+    call(
+        "select_by_region",
+        len(f),
+        f,
+        offsets,
+        violation,
+        directions,
+        regions.size,
+        u_refill,
+        chosen,
+    )
+    return chosen
+
+
+def select_by_boxes(scaled: Tensor, violation: Tensor, count: int) -> Tensor:
+    chosen = _indices(scaled, count)
+    call("select_by_boxes", len(scaled), scaled, violation, chosen)
+    return chosen
+
+
+def first_front(f: Tensor) -> tuple[Tensor, Tensor]:
+    order = _indices(f, f.shape[2])
+    is_front = torch.empty_like(order, dtype=torch.bool)
+    call("first_front", len(f), f, order, is_front)
+    return order, is_front
+
+
+def replacements(
+    offsets: Tensor,
+    violation: Tensor,
+    subproblems: Any,
+    pool: Tensor,
+    u_turn: Tensor,
+    limit: int,
+    heeds_violation: Tensor | None = None,
+) -> Tensor:
+    holders = _indices(offsets, subproblems.inverse_weights.shape[1])
+    heeds = offsets[:, :0] if heeds_violation is None else heeds_violation
+    meetings = pool, u_turn, limit, heeds
+    call("replacements", len(pool), offsets, violation, *subproblems, *meetings, holders)
+    return holders
+
+
+def weight_towards(offsets: Tensor, tree: Any) -> Tensor:
+    weight = _indices(offsets, offsets.shape[2])
+    call("weight_towards", len(offsets), offsets, *tree, weight)
+    return weight
+
+
+def choose_members(members: Tensor, newcomers: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    chosen, values = _indices(members, members.shape[2]), members.new_empty(members.shape)
+    call("choose_members", len(members), members, newcomers, reach, chosen, values)
+    return chosen, values

@@ -1,0 +1,131 @@
+// Copies of points, and what each generation measures of them.
+#pragma once
+
+#include "sorting.h"
+
+namespace kernels {
+
+template <class T>
+void checked_values(Run& run, Rows<T> f, Row<T> violation, Row<T> penalty, Rows<T> values,
+                    Shared<Index, 1> invalid) {
+  Index points = f.size(0), objectives = f.size(1), count = 0;
+  violation.expect(points), penalty.expect(points);
+  for (Index k = 0; k < objectives; ++k) {
+    T* row = values[k].data;
+    for (Index i = 0; i < points; ++i) row[i] = f[i][k];
+  }
+  std::copy_n(violation.data, points, values[objectives].data);
+  std::copy_n(penalty.data, points, values[objectives + 1].data);
+  T* nan_if_invalid = run.filled<T>(points, 0);
+  for (Index k = 0; k < objectives + 2; ++k) {
+    const T* row = values[k].data;
+    for (Index i = 0; i < points; ++i) nan_if_invalid[i] += row[i] - row[i];
+  }
+  for (Index k = 0; k < objectives + 2; ++k) {
+    T* row = values[k].data;
+    for (Index i = 0; i < points; ++i) row[i] = nan_if_invalid[i] == 0 ? row[i] + 0 : infinity<T>;
+  }
+  for (Index i = 0; i < points; ++i) count += nan_if_invalid[i] != 0;
+  invalid[run.number] = count;
+}
+
+template <class T>
+void copy_rows(View<T, 2> first, View<T, 2> second, View<Index, 1> index, View<T, 2> taken) {
+  Index split = first.size(0), width = first.size(1), count = index.size();
+  require(second.size(1) == width);
+  if (!width) return;
+  const T* starts[] = {first.data, second.data};
+  const Index strides[] = {first.strides[0], second.strides[0]}, skipped[] = {0, split};
+  T* to = taken.data;
+  for (Index i = 0; i < count; ++i, to += width) {
+    bool later = index[i] >= split;
+    copy_row(starts[later] + (index[i] - skipped[later]) * strides[later], width, to);
+  }
+}
+
+inline void require_below(View<Index, 1> index, Index limit) {
+  Index outside = 0;
+  for (Index i = 0; i < index.size(); ++i) outside |= index[i] | (limit - 1 - index[i]);
+  require(outside >= 0);
+}
+
+template <class T> void take_rows(Run&, Rows<T> x, Row<Index> index, Rows<T> taken) {
+  require_below(index, x.size(0));
+  copy_rows<T>(x, x, index, taken);
+}
+
+template <class T>
+void take_from(Run& run, Rows<T> x, Rows<T> values, Rows<T> constraints, Rows<T> extras,
+               Rows<T> more_x, Rows<T> more_values, Rows<T> more_constraints, Rows<T> more_extras,
+               Row<Index> index, Rows<T> new_x, Rows<T> new_values, Rows<T> new_constraints,
+               Rows<T> new_extras) {
+  Index split = x.size(0), more = more_x.size(0), count = index.size();
+  require(values.size(1) == split && constraints.size(0) == split && extras.size(0) == split);
+  require(more_constraints.size(0) == more && more_extras.size(0) == more);
+  more_values.expect(values.size(0), more);
+  require_below(index, split + more);
+  copy_rows<T>(x, more_x, index, new_x);
+  copy_rows<T>(constraints, more_constraints, index, new_constraints);
+  copy_rows<T>(extras, more_extras, index, new_extras);
+  T* both = run.scratch<T>(split + more);
+  for (Index k = 0; k < values.size(0); ++k) {
+    std::copy_n(more_values[k].data, more, std::copy_n(values[k].data, split, both));
+    T* row = new_values[k].data;
+    for (Index i = 0; i < count; ++i) row[i] = both[index[i]];
+  }
+}
+
+template <class T> T checked_worst(View<T, 1> f) {
+  require(f.size() > 0 && !has_nan(f.data, f.size()) && least_of(f.data, f.size()) > -infinity<T>);
+  return worst_of(f.data, f.size());
+}
+
+template <class T> void worst(Run&, Rows<T> f, Rows<T> greatest) {
+  for (Index k = 0; k < f.size(0); ++k) greatest[k][0] = checked_worst(f[k]);
+}
+
+template <class T> void robust_scale(Run& run, Rows<T> f, Rows<T> ideal, Index rank, Rows<T> scale) {
+  int points = f.size(1);
+  ideal.expect(f.size(0), 1);
+  Sorter<Key<T>> sorter(run, points);
+  for (Index k = 0; k < f.size(0); ++k) {
+    T whole = positive_or(checked_worst(f[k]) - ideal[k][0], T(1));
+    const Key<T>* keys = keys_of(run, f[k].data, points);
+    T percentile = f[k][std::find(keys, keys + points, sorter.kth(keys, points, rank - 1)) - keys];
+    scale[k][0] = positive_or(percentile - ideal[k][0], whole);
+  }
+}
+
+template <class T>
+void track_change(Run&, Rows<T> trail, Rows<T> ideal, Rows<T> nadir, Index relative_to_range,
+                  Row<T> rate, Rows<T> longer) {
+  Index window = trail.size(0), width = trail.size(1);
+  ideal.expect(width / 2, 1), nadir.expect(width / 2, 1);
+  rate[0] = 0;
+  for (Index j = 0; j < width; ++j) {
+    T corner = (j % 2 ? nadir : ideal)[j / 2][0], old = trail[0][j];
+    T size = relative_to_range ? positive_or(nadir[j / 2][0] - ideal[j / 2][0], T(1))
+                               : at_least(std::abs(old), T(1e-6));
+    T change = std::abs(corner - old) / size;
+    rate[0] = std::max(rate[0], change < infinity<T> ? change : 1);
+    longer[window - 1][j] = corner;
+  }
+  for (Index i = 1; i < window; ++i) copy_row(trail[i].data, width, longer[i - 1].data);
+}
+
+template <class T> void forgiven(Run&, Row<T> violation, Row<T> epsilon, Row<T> left) {
+  epsilon.expect(1);
+  T allowed = epsilon[0];
+  for (Index i = 0; i < violation.size(); ++i)
+    left[i] = violation[i] * (violation[i] - allowed > 0 ? T(1) : T(0));
+}
+
+}  // namespace kernels
+
+KERNEL(checked_values)
+KERNEL(take_rows)
+KERNEL(take_from)
+KERNEL(worst)
+KERNEL(robust_scale)
+KERNEL(track_change)
+KERNEL(forgiven)

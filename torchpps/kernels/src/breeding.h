@@ -1,0 +1,192 @@
+// Random numbers, and the ways to make children.
+#pragma once
+
+#include "numbers.h"
+
+namespace kernels {
+
+template <class T> void uniform_block(Run& run, Row<Index> key, Index start, Row<T> block) {
+  Index count = block.size(), words = (count + 1) / 2;
+  std::int32_t* halves = run.scratch<std::int32_t>(2 * words);
+  std::uint64_t counter = std::uint64_t(key[0]) + start;
+  for (Index i = 0; i < words; ++i) {
+    std::uint64_t word = mix(counter + i);
+    std::memcpy(halves + 2 * i, &word, 8);
+  }
+  for (Index i = 0; i < count; ++i) block[i] = T((halves[i] & 0xFFFFFF) | 1) * T(0x1p-24);
+}
+
+template <class T> struct Box {
+  const T *lower, *upper, *span;
+
+  Box(View<T, 2> low, View<T, 2> high, View<T, 2> range, Index variables)
+      : lower(low.data), upper(high.data), span(range.data) {
+    low.expect(1, variables), high.expect(1, variables), range.expect(1, variables);
+  }
+  void clip_row(const T* from, Index variables, T* to) const {
+    across<T>(variables, [&](auto load, auto store) {
+      store(to, clip(load(from), load(lower), load(upper)));
+    });
+  }
+};
+
+// Calls `visit` with the number of each draw that picks a site, the site, and its variable.
+template <class T, class Visit>
+void each_site(View<T, 1> logs, double scale, Index points, Index variables, Visit visit) {
+  Index total = points * variables, reach = 0;
+  require(total < largest<std::int32_t>);
+  for (Index draw = 0; draw < logs.size(); ++draw) {
+    reach += Index(at_most(logs[draw] * T(scale), T(total))) + 1;
+    if (reach > total) return;
+    visit(draw, reach - 1, std::uint32_t(reach - 1) % std::uint32_t(variables));
+  }
+}
+
+template <class T>
+void breed_in_regions(Run& run, Rows<T> x, Shared<Index, 1> first_slot, Shared<Index, 1> size_at,
+                      double local_share, Row<T> u_local, Row<T> u_mate, Row<T> u_sign,
+                      Row<T> size, Row<T> site_logs, double site_scale, Row<T> u_bounce,
+                      Rows<T> lower, Rows<T> upper, Rows<T> span, Rows<T> child) {
+  Index points = x.size(0), variables = x.size(1), steps = points + site_logs.size();
+  first_slot.expect(points), u_sign.expect(steps), size.expect(steps);
+  Box<T> box(lower, upper, span, variables);
+  T *step = run.scratch<T>(steps), *moved = run.scratch<T>(points * variables);
+  for (Index i = 0; i < steps; ++i) step[i] = (2 * u_sign[i] - 1) * (1 - size[i]);
+  for (Index i = 0; i < points; ++i) {
+    Index is_local = u_local[i] < T(local_share);
+    Index mate = is_local * first_slot[i] +
+                 below(u_mate[i], points + is_local * (size_at[i] - points) - 1);
+    const T *own = x[i].data, *other = x[mate + (mate >= i)].data;
+    across<T>(variables, [&, factor = -step[i]](auto load, auto store) {
+      store(moved + i * variables, (load(other) - load(own)) * factor + load(own));
+    });
+  }
+  each_site<T>(site_logs, site_scale, points, variables, [&](Index draw, Index site, Index j) {
+    moved[site] += T(0.25) * step[points + draw] * box.span[j];
+  });
+  for (Index i = 0; i < points; ++i) {
+    const T* own = x[i].data;
+    T* row = child[i].data;
+    across<T>(variables, [&, share = T(0.5) * u_bounce[i]](auto load, auto store) {
+      auto free = load(moved + i * variables);
+      auto held = clip(free, load(box.lower), load(box.upper));
+      decltype(free) none{};
+      store(row, held + (free != held ? none + share : none) * (load(own) - held));
+    });
+  }
+}
+
+template <class T>
+void mutate_within(Run&, Rows<T> x, Row<T> site_logs, double site_scale, Row<T> step,
+                   Rows<T> lower, Rows<T> upper, Rows<T> span, Rows<T> child) {
+  Index points = x.size(0), variables = x.size(1);
+  step.expect(site_logs.size());
+  Box<T> box(lower, upper, span, variables);
+  for (Index i = 0; i < points; ++i) box.clip_row(x[i].data, variables, child[i].data);
+  each_site<T>(site_logs, site_scale, points, variables, [&](Index draw, Index site, Index j) {
+    child.data[site] = clip(child.data[site] + step[draw] * box.span[j], box.lower[j], box.upper[j]);
+  });
+}
+
+template <class T>
+void differential_in_pools(Run&, Rows<T> x, Shared<Index, 2> pools, Row<Index> pool,
+                           Row<T> u_first, Row<T> u_second, Rows<T> child) {
+  Index size = pools.size(1);
+  pool.expect(x.size(0));
+  for (Index i = 0; i < x.size(0); ++i) {
+    Index first = below(u_first[i], size), second = below(u_second[i], size - 1);
+    const Index* members = pools[pool[i]].data;
+    const T *a = x[members[first]].data, *b = x[members[second + (second >= first)]].data;
+    const T* own = x[i].data;
+    T* row = child[i].data;
+    across<T>(x.size(1), [&](auto load, auto store) {
+      store(row, (load(a) - load(b)) * T(0.5) + load(own));
+    });
+  }
+}
+
+// Whole numbers from 0 to 255, as `coarse_uniforms` gives them.
+inline const std::uint8_t* coins_of(Run& run, Index key, Index count) {
+  std::uint64_t* words = run.scratch<std::uint64_t>((count + 7) / 8);
+  for (Index i = 0; i < (count + 7) / 8; ++i) words[i] = mix(std::uint64_t(key) + i);
+  return reinterpret_cast<const std::uint8_t*>(words);
+}
+
+template <class T>
+void sparse_differential(Run& run, Rows<T> x, Rows<T> others, Row<Index> base, Row<Index> first,
+                         Row<Index> second, Row<T> factor, Row<T> rate, Row<Index> site,
+                         Row<T> step, Row<Index> coin_key, Rows<T> lower, Rows<T> upper,
+                         Rows<T> span, Rows<T> child) {
+  Index points = base.size(), variables = x.size(1), split = x.size(0);
+  Box<T> box(lower, upper, span, variables);
+  const std::uint8_t* bytes = coins_of(run, coin_key[0], points * variables);
+  T* coins = run.scratch<T>(points * variables);
+  std::copy_n(bytes, points * variables, coins);
+  auto point = [&](Index i) {
+    require(0 <= i && i < split + others.size(0));
+    return i < split ? x[i].data : others[i - split].data;
+  };
+  for (Index i = 0; i < points; ++i) {
+    const T *origin = point(base[i]), *a = point(first[i]), *b = point(second[i]);
+    T *row = child[i].data, odds = std::ceil(256 * rate[i]), scale = factor[i];
+    across<T>(variables, [&](auto load, auto store) {
+      auto move = (load(a) - load(b)) * scale;
+      move = load(coins + i * variables) < odds ? move : move * 0;
+      store(row, clip(move + load(origin), load(box.lower), load(box.upper)));
+    });
+    Index j = site[i];
+    row[j] = clip((a[j] - b[j]) * scale + step[i] * box.span[j] + origin[j], box.lower[j], box.upper[j]);
+  }
+}
+
+template <class T> void share_first_draw(Run&, Rows<T> u, Rows<T> shares, Rows<T> shared) {
+  shares.expect(u.size(0), 1);
+  for (Index i = 0; i < u.size(0); ++i) {
+    T share = shares[i][0], common = std::max(u[i][0], 1 - u[i][0]) * share;
+    const T* own = u[i].data;
+    T* row = shared[i].data;
+    across<T>(u.size(1), [&](auto load, auto store) { store(row, load(own) * (1 - share) + common); });
+  }
+}
+
+// The leading bit of a number from 0 to 1, which is then shifted out.
+template <class V> V split_bit(V& u) {
+  V doubled = u + u, bit = doubled >= 1 ? V{} + 1 : V{};
+  u = doubled - bit;
+  return bit;
+}
+
+template <class T> void spread_terms(Run&, Rows<T> u, Rows<T> index, Rows<T> base, Rows<T> exponent) {
+  index.expect(u.size(0), 1);
+  for (Index i = 0; i < u.size(0); ++i)
+    across<T>(u.size(1), [&, divisor = index[i][0] + 1](auto load, auto store) {
+      auto rest = load(u[i].data);
+      split_bit(rest), split_bit(rest);
+      store(exponent[i].data, (1 - 2 * split_bit(rest)) / divisor);
+      store(base[i].data, rest);
+    });
+}
+
+template <class T>
+void crossed(Run&, Rows<T> first, Rows<T> second, Rows<T> u, Rows<T> spread, Rows<T> children) {
+  Index pairs = first.size(0), variables = first.size(1);
+  second.expect(pairs, variables), u.expect(pairs, variables), spread.expect(pairs, variables);
+  for (Index i = 0; i < pairs; ++i)
+    across<T>(variables, [&](auto load, auto store) {
+      auto rest = load(u[i].data), a = load(first[i].data), b = load(second[i].data);
+      auto crosses = split_bit(rest), swaps = split_bit(rest);
+      auto shift = crosses * (load(spread[i].data) * (1 - 2 * swaps) - 1) * (a - b) * T(0.5);
+      store(children[i].data, a + shift), store(children[pairs + i].data, b - shift);
+    });
+}
+
+}  // namespace kernels
+
+KERNEL(uniform_block)
+KERNEL(breed_in_regions)
+KERNEL(mutate_within)
+KERNEL(differential_in_pools)
+KERNEL(sparse_differential)
+KERNEL(share_first_draw)
+KERNEL(spread_terms)
+KERNEL(crossed)
