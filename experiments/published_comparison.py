@@ -2,12 +2,14 @@
 
     python experiments/published_comparison.py studies/paper [--fronts DIR]
 
---fronts names a folder of lircmop1.csv to lircmop14.csv, such as jMetal's, on which to
-score IGD in place of the computed ones. pps-plus is set beside the best published figure.
+--fronts names a folder of LIRCMOP1.csv to LIRCMOP14.csv, in either case, on which to score IGD in
+place of the computed fronts. jMetal's are in resources/referenceFrontsCSV of
+https://github.com/jMetal/jMetal. pps-plus is set beside the best published figure.
 """
 
 import argparse
 import csv
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -28,7 +30,18 @@ def published_figures(metric: str) -> dict[tuple[str, str], tuple[float, float]]
     return figures
 
 
-def print_table(study: StudyFolder, metric: str, fronts: Path | None) -> None:
+def front_files(folder: Path, problems: Sequence[str]) -> dict[str, Path]:
+    """Each problem's file in `folder`, whatever the case of its name."""
+    files = {path.name.lower(): path for path in folder.iterdir()}
+    if missing := [f"{name.upper()}.csv" for name in problems if f"{name}.csv" not in files]:
+        raise ValueError(
+            f"{folder} lacks {', '.join(missing)}; "
+            "give --fronts the folder resources/referenceFrontsCSV of jMetal's repository"
+        )
+    return {name: files[f"{name}.csv"] for name in problems}
+
+
+def print_table(study: StudyFolder, metric: str, fronts: dict[str, Path]) -> None:
     figures = published_figures(metric)
     algorithms = [name for name in study.algorithms if (name, study.problems[0]) in figures]
     if not algorithms:
@@ -40,7 +53,7 @@ def print_table(study: StudyFolder, metric: str, fronts: Path | None) -> None:
     for problem in study.problems:
         cells = []
         for name in algorithms:
-            result, front = study.result(problem, name), fronts and fronts / f"{problem}.csv"
+            result, front = study.result(problem, name), fronts.get(problem)
             mean = (result.igd(front) if metric == "igd" else result.hypervolume()).mean().item()
             published = figures[name, problem][0]
             cells.append(f"{mean:.{digits}g} ({published:.{digits}g})")
@@ -57,5 +70,10 @@ if __name__ == "__main__":
     parser.add_argument("study", type=Path)
     parser.add_argument("--fronts", type=Path)
     options = parser.parse_args()
+    try:
+        opened = StudyFolder.open(options.study)
+        given = front_files(options.fronts, opened.problems) if options.fronts else {}
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
     for each in ("igd", "hv"):
-        print_table(StudyFolder.open(options.study), each, options.fronts)
+        print_table(opened, each, given)
