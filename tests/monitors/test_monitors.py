@@ -1,6 +1,7 @@
 import io
 import math
 import shutil
+from dataclasses import dataclass
 
 import moocore
 import numpy as np
@@ -8,15 +9,16 @@ import pytest
 import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 from tensorboard.plugins.hparams import metadata
 
 import torchpps as tp
 from torchpps.metrics.estimates import estimated_hypervolume
 from torchpps.metrics.indicators import igd
-from torchpps.monitors import pictures
+from torchpps.monitors import lettering, pictures
 from torchpps.monitors.progress import ProgressBar
 from torchpps.monitors.scores import QuickIGD
-from torchpps.monitors.tensorboard import log_result
+from torchpps.monitors.tensorboard import log_cell, log_result
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*feasible")
 BLUE, ORANGE = (0, 114, 178), (230, 97, 0)
@@ -74,6 +76,51 @@ def test_curves_are_the_mean_and_spread_of_the_history(solve, tmp_path):
     (content,) = logs.PluginTagToContent("hparams").values()
     table = metadata.parse_session_start_info_plugin_data(content).hparams
     assert (table["algorithm"].string_value, table["population"].number_value) == ("pps-m2m", 40)
+
+
+def test_any_batch_size_and_any_diagnostics(tmp_path, device):
+    @dataclass(frozen=True, kw_only=True)
+    class Sampler(tp.Algorithm):
+        def batch_sizes(self, variables, evaluations):
+            return self.population, 50
+
+        def init(self, first, context):
+            return first, first.f[:, 0, :1]
+
+        def ask(self, state, context):
+            return state.population.x[:, :1].expand(-1, 50, -1), None
+
+        def tell(self, state, note, children, context):
+            return state.population, state.memory / 2
+
+        def diagnostics(self, memory):
+            return {"share of moves/long": memory}
+
+    options = {"seeds": 2, "evaluations": 140, "log_dir": tmp_path, "device": device}
+    result = tp.minimize(known(), Sampler(population=10), **options)
+    logs = opened(tmp_path)
+    assert curve(logs, "p/igd/mean")[110] == pytest.approx(result.igd().mean().item(), rel=1e-6)
+    expected = result.history.diagnostics["share of moves/long"].mean(1).tolist()
+    assert list(curve(logs, "p/share of moves/long/mean").values()) == pytest.approx(expected)
+
+
+def test_an_algorithms_problems_are_one_run_and_so_one_colour(solve, tmp_path):
+    near, far = (solve(known(f), log_dir=None, evaluations=200) for f in (line, lambda x: x + 0.5))
+    for problem, result in (("p", far), ("q", far), ("p", near)):
+        log_cell(tmp_path / "ours", result, problem, {"name": "ours", "population": 40})
+    # The loader of TensorBoard's server, which forgets a run's curves at a restart.
+    logs = EventMultiplexer().AddRunsFromDirectory(str(tmp_path)).Reload()
+    assert list(logs.Runs()) == ["ours"]
+    for problem, result in (("p", near), ("q", far)):
+        values = [e.tensor_proto.float_val[0] for e in logs.Tensors("ours", f"{problem}/hv/mean")]
+        assert values == pytest.approx(result.history.hypervolume().mean(dim=1).tolist())
+
+
+def test_a_long_name_is_cut_to_its_room():
+    assert lettering.fitted("mass", 60) == "mass"
+    cut = lettering.fitted("mass of the\nwhole bracket", 90)
+    assert cut.startswith("mass of")
+    assert 75 < lettering.width(cut) <= 90
 
 
 def test_each_seed_on_request(solve, tmp_path):

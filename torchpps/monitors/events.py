@@ -18,12 +18,13 @@ Value: TypeAlias = summary_pb2.Summary.Value
 class EventFile:
     """A new event file. It is open only while written, so there may be one for each seed."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, restarts: bool = True) -> None:
         self._path = path
         path.parent.mkdir(parents=True, exist_ok=True)
         self._append(file_version="brain.Event:2")
-        # Tells a TensorBoard that is already open to forget the curves that a resumed run repeats.
-        self._append(session_log=event_pb2.SessionLog(status=event_pb2.SessionLog.START))
+        if restarts:
+            # Tells an open TensorBoard to forget the folder's curves, which a resumed run repeats.
+            self._append(session_log=event_pb2.SessionLog(status=event_pb2.SessionLog.START))
 
     def write(self, step: int, values: Iterable[Value]) -> None:
         self._append(step=step, summary=summary_pb2.Summary(value=values))

@@ -1,23 +1,24 @@
 """Small pictures of a population against the true front. matplotlib would outlast the run."""
 
-import functools
 import io
 from collections.abc import Sequence
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
-# TensorBoard's cards show this size pixel for pixel; a larger picture would lose its lettering.
+from torchpps.monitors import lettering
+from torchpps.monitors.lettering import fitted, write
+
+# TensorBoard's cards are about this size and scale without smoothing, so a larger picture
+# would lose its lettering.
 SIZE = (300, 200)
-# The plotting area's bottom left corner, and its extent to the right and upward, in pixels.
-_ORIGIN, _EXTENT = np.array([48, 172]), np.array([236, -138])
-_WHITE, _AXIS, _FRONT, _FEASIBLE, _INFEASIBLE, _INK = range(6)
-_PALETTE = bytes.fromhex("ffffff 808080 b8b8b8 0072b2 e66100 202020")
-# Where the three axes of a space lead, within the unit square, from its far bottom corner.
-_SPACE_ORIGIN, _SPACE_AXES = (
-    np.array([0.46, 0.36]),
-    np.array([[-0.46, -0.3], [0.5, -0.3], [0, 0.6]]),
-)
+_WHITE = 0
+_AXIS, _FRONT, _FEASIBLE, _INFEASIBLE = range(lettering.GREYS, lettering.GREYS + 4)
+_PALETTE = lettering.PALETTE + bytes.fromhex("808080 b8b8b8 0072b2 e66100")
+# In pixels: the middle of the lines of text, and the top and bottom of what is plotted.
+_LEGEND, _UPPER, _TOP, _BOTTOM, _LOWER, _FOOT = 8, 27, 40, 163, 175, 191
+# Where a space's three axes meet, at its far bottom corner, and where they lead.
+_SPACE_ORIGIN, _SPACE_AXES = np.array([150, 122]), np.array([[-112, 40], [122, 36], [0, -84]])
 _MOST_FRONT_POINTS, _MOST_LINES = 2000, 60
 
 
@@ -43,14 +44,8 @@ def population_png(
     }
     picture = Image.new("P", SIZE, _WHITE)
     picture.putpalette(_PALETTE)
-    draw = ImageDraw.Draw(picture)
-    {2: _plane, 3: _space}.get(len(names), _parallel)(draw, layers, names, low, high)
-    _label(draw, (26, 6), "feasible", _FEASIBLE)
-    _label(draw, (90, 6), "infeasible", _INFEASIBLE)
-    if front is not None:
-        _label(draw, (160, 6), "true front", _AXIS)
-    if hidden := len(f) - inside.sum():
-        _label(draw, (250, 6), f"{hidden} out of view")
+    {2: _plane, 3: _space}.get(len(names), _parallel)(picture, layers, names, low, high)
+    _legend(picture, front is not None, len(f) - int(inside.sum()))
     file = io.BytesIO()
     picture.save(file, "PNG", compress_level=3)
     return file.getvalue()
@@ -71,96 +66,102 @@ def _view(points: np.ndarray, front: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.minimum(np.floor(low / step) * step, low), (np.floor(high / step) + 1) * step
 
 
+def _legend(picture: Image.Image, has_front: bool, hidden: int) -> None:
+    entries = {_FEASIBLE: "feasible", _INFEASIBLE: "infeasible", _FRONT: "true front"}
+    x = 2
+    for colour, words in list(entries.items())[: 2 + has_front]:
+        picture.paste(colour, (x, _LEGEND - 3, x + 7, _LEGEND + 4))
+        write(picture, x + 8, _LEGEND, words, align=0)
+        x += lettering.width(words) + 13
+    if hidden:
+        write(picture, SIZE[0], _LEGEND, f"{hidden} hidden", align=1)
+
+
 def _plane(
-    draw: ImageDraw.ImageDraw,
+    picture: Image.Image,
     layers: dict[int, np.ndarray],
     names: Sequence[str],
     low: np.ndarray,
     high: np.ndarray,
 ) -> None:
-    draw.line(_pixels([[0, 1], [0, 0], [1, 0]]).ravel().tolist(), _AXIS)
-    for share in (0, 0.5, 1):
-        across, up = _ticks(low, high, share)
-        _label(draw, _pixels([share, -0.06]), across)
-        _label(draw, _pixels([-0.1, share]), up)
-    _label(draw, _pixels([0.5, -0.15]), names[0])
-    _label(draw, _pixels([0, 1.1]), names[1])
-    _dots(draw, layers)
+    ticks = {share: _ticks(low, high, share) for share in (0, 0.5, 1)}
+    left = max(40, *(lettering.width(up) + 4 for _, up in ticks.values()))
+    origin, extent = np.array([left, _BOTTOM]), np.array([SIZE[0] - 14 - left, _TOP - _BOTTOM])
+    _line(picture, origin + extent * [[0, 1], [0, 0], [1, 0]], _AXIS)
+    has_room = sum(lettering.width(across) for across, _ in ticks.values()) < 0.8 * extent[0]
+    for share, (across, up) in ticks.items():
+        x, y = origin + share * extent
+        _line(picture, np.array([[x, _BOTTOM], [x, _BOTTOM + 3]]), _AXIS)
+        _line(picture, np.array([[left - 3, y], [left, y]]), _AXIS)
+        write(picture, left - 4, y, up, align=1)
+        if has_room or share != 0.5:
+            write(picture, x, _LOWER, across)
+    write(picture, left + extent[0] / 2, _FOOT, fitted(names[0], SIZE[0]))
+    write(picture, left, _UPPER - 2, fitted(names[1], SIZE[0]))
+    _dots(picture, {colour: origin + extent * unit for colour, unit in layers.items()})
 
 
 def _space(
-    draw: ImageDraw.ImageDraw,
+    picture: Image.Image,
     layers: dict[int, np.ndarray],
     names: Sequence[str],
     low: np.ndarray,
     high: np.ndarray,
 ) -> None:
-    ranges = zip(names, _ticks(low, high, 0), _ticks(low, high, 1), strict=True)
-    for axis, (name, first, last) in zip(_SPACE_AXES, ranges, strict=True):
-        end = _pixels(_SPACE_ORIGIN + axis)
-        draw.line([*_pixels(_SPACE_ORIGIN).tolist(), *end.tolist()], _AXIS)
-        _label(draw, (end[0], end[1] - 12 * np.sign(axis[1])), f"{name}: {first} to {last}")
-    _dots(draw, {colour: _SPACE_ORIGIN + unit @ _SPACE_AXES for colour, unit in layers.items()})
+    for axis in _SPACE_AXES:
+        _line(picture, np.array([_SPACE_ORIGIN, _SPACE_ORIGIN + axis]), _AXIS)
+    _dots(picture, {colour: _SPACE_ORIGIN + unit @ _SPACE_AXES for colour, unit in layers.items()})
+    spans = [
+        " to ".join(ends) for ends in zip(_ticks(low, high, 0), _ticks(low, high, 1), strict=True)
+    ]
+    for side in (0, 1):
+        write(picture, side * SIZE[0], _LOWER, fitted(names[side], SIZE[0] / 2 - 4), align=side)
+        write(picture, side * SIZE[0], _FOOT, spans[side], align=side)
+    write(picture, _SPACE_ORIGIN[0], _UPPER, f"{fitted(names[2], SIZE[0] / 2)}: {spans[2]}")
 
 
 def _parallel(
-    draw: ImageDraw.ImageDraw,
+    picture: Image.Image,
     layers: dict[int, np.ndarray],
     names: Sequence[str],
     low: np.ndarray,
     high: np.ndarray,
 ) -> None:
-    across = np.linspace(0, 1, len(names))
+    lows, highs = _ticks(low, high, 0), _ticks(low, high, 1)
+    widest = max(map(lettering.width, [*lows, *highs, "f00"])) + 4
+    across = np.linspace(widest / 2, SIZE[0] - widest / 2, len(names))
     for colour, unit in layers.items():
-        lines = _pixels(np.stack(np.broadcast_arrays(across, _sample(unit, _MOST_LINES)), axis=-1))
-        for line in lines:
-            draw.line(line.ravel().tolist(), colour)
-    labels = zip(across, names, _ticks(low, high, 0), _ticks(low, high, 1), strict=True)
-    for place, name, first, last in labels:
-        draw.line(_pixels([[place, 0], [place, 1]]).ravel().tolist(), _AXIS)
-        for height, words in ((-0.15, name), (-0.06, first), (1.06, last)):
-            _label(draw, _pixels([place, height]), words)
+        for row in _sample(unit, _MOST_LINES):
+            _line(picture, np.column_stack([across, _BOTTOM + (_TOP - _BOTTOM) * row]), colour)
+    # Labels that would touch are left out, rather than made smaller.
+    pitch = across[1] - across[0]
+    stride = int(np.ceil(widest / pitch))
+    for index in range(0, len(names), stride):
+        x, is_outer = across[index], index == 0 or index + stride >= len(names)
+        _line(picture, np.array([[x, _TOP - 3], [x, _BOTTOM + 3]]), _AXIS)
+        room = (stride * pitch + widest) / 2 if is_outer else stride * pitch
+        name = fitted(names[index], room - 4)
+        for y, words in ((_UPPER, highs[index]), (_LOWER, lows[index]), (_FOOT, name)):
+            write(picture, x, y, words)
 
 
-def _dots(draw: ImageDraw.ImageDraw, layers: dict[int, np.ndarray]) -> None:
-    for colour, unit in layers.items():
+def _line(picture: Image.Image, pixels: np.ndarray, colour: int) -> None:
+    ImageDraw.Draw(picture).line(np.rint(pixels).ravel().tolist(), colour)
+
+
+def _dots(picture: Image.Image, layers: dict[int, np.ndarray]) -> None:
+    for colour, centres in layers.items():
         # A front of a few isolated points must show from under the population.
-        side = 6 if colour == _FRONT and len(unit) < 50 else 2
+        side = 7 if colour == _FRONT and len(centres) < 50 else 2 if colour == _FRONT else 3
         offsets = np.mgrid[:side, :side].reshape(2, -1).T - side // 2
-        pixels = _pixels(unit)[:, None] + offsets
-        draw.point(pixels.ravel().tolist(), colour)
+        pixels = np.rint(centres).astype(int)[:, None] + offsets
+        ImageDraw.Draw(picture).point(pixels.ravel().tolist(), colour)
 
 
 def _ticks(low: np.ndarray, high: np.ndarray, share: float) -> list[str]:
     digits = 5 + np.log10(np.maximum(np.maximum(abs(low), abs(high)) / (high - low), 1))
     values = (1 - share) * low + share * high
     return [f"{value:.{int(count)}g}" for value, count in zip(values, digits, strict=True)]
-
-
-def _label(
-    draw: ImageDraw.ImageDraw, centre: np.ndarray | tuple[int, int], words: str, colour: int = _INK
-) -> None:
-    shape = _lettering(words)
-    left = min(max(centre[0] - shape.width // 2, 1), SIZE[0] - shape.width)
-    draw.bitmap((int(left), int(centre[1]) - shape.height // 2), shape, colour)
-
-
-@functools.lru_cache(maxsize=512)
-def _lettering(words: str) -> Image.Image:
-    font = _font()
-    words = words.encode("latin-1", errors="replace").decode("latin-1")
-    shape = Image.new("1", (int(font.getlength(words)) + 2, 12))
-    ImageDraw.Draw(shape).text((0, 0), words, fill=1, font=font)
-    return shape
-
-
-@functools.cache
-def _font() -> ImageFont.ImageFont:
-    return ImageFont.load_default_imagefont()
-
-
-def _pixels(unit: np.ndarray | Sequence[object]) -> np.ndarray:
-    return np.rint(_ORIGIN + np.asarray(unit) * _EXTENT).astype(int)
 
 
 def _sample(points: np.ndarray, most: int) -> np.ndarray:

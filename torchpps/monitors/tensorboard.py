@@ -5,7 +5,7 @@ import json
 import re
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -70,13 +70,15 @@ class TensorBoardLog:
             message = f"the run goes on without TensorBoard logs in {self._root}: {error.strerror}"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
 
-    def _record(self, snapshot: Snapshot) -> None:
+    def _record(self, snapshot: Snapshot, *, is_last: bool = False) -> None:
         if not self._files:
-            self._open(snapshot)
+            self._files = self._open(snapshot)
+            self._state_settings()
         fronts = _without_padding(snapshot.fronts)
         curves = {name: as_array(values) for name, values in snapshot.diagnostics.items()}
-        population = self._settings["algorithm"]["population"]
-        is_last = snapshot.evaluations + population > self._settings["evaluations"]
+        # Snapshots are evenly spaced, so the last is the one that leaves no room for another.
+        stride = snapshot.evaluations - max(self._logged_until, 0)
+        is_last |= snapshot.evaluations + stride > self._settings["evaluations"]
         if self._front is not None:
             igd = QuickIGD(self._front if is_last else _sample(self._front))
             curves["igd"] = np.array([igd(f) for f in fronts])
@@ -97,37 +99,36 @@ class TensorBoardLog:
         self._logged_until = snapshot.evaluations
 
     def _complete(self, result: Result) -> None:
-        for snapshot in snapshots_of(result.history):
+        snapshots = snapshots_of(result.history)
+        for snapshot in snapshots:
             if snapshot.evaluations > self._logged_until:
-                self._record(snapshot)
+                self._record(snapshot, is_last=snapshot is snapshots[-1])
         if self._scoring.reference_point is None and result.reference_point is not None:
             self._state_reference_point(result.reference_point)
-            for snapshot in snapshots_of(result.history):
+            for snapshot in snapshots:
                 fronts = _without_padding(snapshot.fronts)
                 curves = self._hypervolumes(fronts, result.reference_point)
                 self._write_curves(snapshot.evaluations, curves)
 
-    def _open(self, first: Snapshot) -> None:
+    def _open(self, first: Snapshot) -> list[events.EventFile]:
         """Start this optimization's files, in place of any from an earlier attempt at it."""
-        settings, identity = self._settings, _identity(self._settings, first)
+        identity = _identity(self._settings, first)
         folder = self._folder(identity)
-        for stale in ("", "seed_*/"):
-            for path in folder.glob(f"{stale}events.out.tfevents.*.{identity}"):
-                path.unlink()
-        # A new name, since a TensorBoard that is open does not read a file twice.
-        name = f"events.out.tfevents.{time.time_ns()}.{identity}"
-        seeds = settings["seeds"] if self._each_seed else []
+        name = _fresh_name(folder, identity)
+        seeds = self._settings["seeds"] if self._each_seed else []
         folders = [folder, *(folder / f"seed_{seed}" for seed in seeds)]
-        self._files = [events.EventFile(each / name) for each in folders]
-        parameters = dict(settings["algorithm"])
-        table = {"problem": self._problem, "algorithm": parameters.pop("name"), **parameters}
-        table |= {"variables": len(settings["variable_names"]), "seeds": len(settings["seeds"])}
-        table |= {key: settings[key] for key in ("evaluations", "dtype", "device")}
-        listed = table | {"seeds": settings["seeds"], "versions": settings["versions"]}
+        return [events.EventFile(each / name) for each in folders]
+
+    def _state_settings(self) -> None:
+        settings = self._settings
+        listed = _table(settings) | {key: settings.get(key) for key in ("seeds", "versions")}
         text = events.text(f"{self._problem}/settings", _verbatim(listed))
-        self._files[0].write(0, [events.hyperparameters(table), text])
+        self._files[0].write(0, [events.hyperparameters(self._hyperparameters()), text])
         if self._scoring.reference_point is not None:
             self._state_reference_point(self._scoring.reference_point)
+
+    def _hyperparameters(self) -> dict[str, Any]:
+        return _table(self._settings)
 
     def _folder(self, identity: str) -> Path:
         """The log folder itself, unless another optimization's curves would mix with ours."""
@@ -162,11 +163,59 @@ class TensorBoardLog:
             file.write(step, [events.scalar(tag, v) for tag, v in own.items() if np.isfinite(v)])
 
 
+class _CellLog(TensorBoardLog):
+    """One problem's file in a folder that holds an algorithm's logs on all of a study's."""
+
+    def __init__(
+        self, folder: PathLike, result: Result, problem: str, algorithm: Mapping[str, Any]
+    ) -> None:
+        settings = result.settings
+        settings["problem"]["name"], settings["algorithm"]["name"] = problem, algorithm["name"]
+        super().__init__(folder, settings=settings, scoring=scoring_of(result))
+        self._algorithm = algorithm
+
+    def _open(self, first: Snapshot) -> list[events.EventFile]:
+        name = _fresh_name(self._root, hashlib.sha256(self._problem.encode()).hexdigest()[:10])
+        # A restart would make TensorBoard forget the other problems.
+        return [events.EventFile(self._root / name, restarts=False)]
+
+    def _hyperparameters(self) -> dict[str, Any]:
+        """The folder has one row in the table, so it holds what is true on every problem."""
+        return _parameters(self._algorithm)
+
+
+def log_cell(folder: PathLike, result: Result, problem: str, algorithm: Mapping[str, Any]) -> None:
+    """Write or replace the logs of a study's `result` on the problem labelled `problem`.
+
+    TensorBoard gives each folder a colour, so `folder` is the same for all of an algorithm's
+    problems. `algorithm` holds its parameters as the study gives them, and its label as "name".
+    """
+    _CellLog(folder, result, problem, algorithm)._complete(result)
+
+
 def log_result(log_dir: PathLike, result: Result, *, each_seed: bool = False) -> None:
     """Write the logs that `minimize(log_dir=...)` would have written for `result`."""
     settings, scoring = result.settings, scoring_of(result)
     log = TensorBoardLog(log_dir, settings=settings, scoring=scoring, each_seed=each_seed)
     log._complete(result)
+
+
+def _fresh_name(folder: Path, identity: str) -> str:
+    """Removes the earlier files of `identity`. An open TensorBoard does not read a name twice."""
+    for place in ("", "seed_*/"):
+        for path in folder.glob(f"{place}events.out.tfevents.*.{identity}"):
+            path.unlink()
+    return f"events.out.tfevents.{time.time_ns()}.{identity}"
+
+
+def _table(settings: Mapping[str, Any]) -> dict[str, Any]:
+    table = {"problem": settings["problem"]["name"], **_parameters(settings["algorithm"])}
+    table |= {"variables": len(settings["variable_names"]), "seeds": len(settings["seeds"])}
+    return table | {key: settings.get(key) for key in ("evaluations", "dtype", "device")}
+
+
+def _parameters(algorithm: Mapping[str, Any]) -> dict[str, Any]:
+    return {"algorithm" if key == "name" else key: value for key, value in algorithm.items()}
 
 
 def _identity(settings: dict[str, Any], first: Snapshot) -> str:

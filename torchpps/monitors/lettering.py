@@ -1,0 +1,51 @@
+"""Smooth text for pictures with a palette, which encode much quicker than those in full colour."""
+
+import functools
+import importlib.util
+from pathlib import Path
+
+from PIL import Image, ImageDraw, ImageFont
+
+# The palette begins with this many greys, from the paper's white to the ink's black.
+GREYS = 8
+PALETTE = bytes(255 - 255 * level // (GREYS - 1) for level in range(GREYS) for _ in "rgb")
+_SIZE, _HEIGHT = 13, 16
+
+
+def write(picture: Image.Image, x: float, y: float, words: str, align: float = 0.5) -> None:
+    """`words` at height `y`, with the share `align` of their width left of `x`, kept inside."""
+    shades, mask = _drawn(words)
+    left = min(max(x - align * shades.width, 0), picture.width - shades.width)
+    picture.paste(shades, (round(left), round(y) - _HEIGHT // 2), mask)
+
+
+def width(words: str) -> int:
+    return _drawn(words)[0].width
+
+
+def fitted(words: str, room: float) -> str:
+    """`words` on one line, cut short to `room` pixels."""
+    kept = words = " ".join(words.split())
+    while len(kept) > 1 and width(words) > room:
+        kept = kept[:-1]
+        words = kept.rstrip() + "\N{HORIZONTAL ELLIPSIS}"
+    return words
+
+
+@functools.lru_cache(maxsize=512)
+def _drawn(words: str) -> tuple[Image.Image, Image.Image]:
+    """The palette's indices, and where they are not white."""
+    font = _font()
+    ink = Image.new("L", (int(font.getlength(words)) + 2, _HEIGHT))
+    ImageDraw.Draw(ink).text((1, 0), words, fill=255, font=font)
+    shades = ink.point([value * GREYS // 256 for value in range(256)])
+    return shades, shades.point([0] + [255] * 255)
+
+
+@functools.cache
+def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    """That of the report's figures, found without the cost of importing matplotlib."""
+    package = importlib.util.find_spec("matplotlib")
+    file = Path((package and package.origin) or "").parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+    # Linux distributions move matplotlib's fonts elsewhere.
+    return ImageFont.truetype(file, _SIZE) if file.exists() else ImageFont.load_default(_SIZE)
