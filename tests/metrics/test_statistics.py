@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from torchpps.metrics.adjustments import ADJUSTMENTS, adjust_p_values
-from torchpps.metrics.statistics import friedman_test, rank_sum_test
+from torchpps.metrics.statistics import critical_difference, friedman_test, rank_sum_test
 
 INF = math.inf
 # From the tables of Fan et al.'s PPS-M2M paper; experiments/published.md has the credit.
@@ -179,3 +179,11 @@ def test_three_tied_runs_each_prove_nothing():
 def test_bad_input_is_refused(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_critical_differences_follow_the_published_table():
+    # Demšar (2006), Table 5a, for 2 to 10 algorithms.
+    quantiles = [1.960, 2.343, 2.569, 2.728, 2.850, 2.949, 3.031, 3.102, 3.164]
+    for k, quantile in enumerate(quantiles, 2):
+        expected = quantile * math.sqrt(k * (k + 1) / (6 * 14))
+        assert critical_difference(k, 14) == pytest.approx(expected, rel=5e-4)

@@ -23,7 +23,7 @@ def scored_study(tmp_path):
             "compiled": {},
         }
         rows = [
-            [problem, algorithm, seed, igd, 1 / (1 + igd), igd, int(igd < math.inf), 1, 1000, 1]
+            [problem, algorithm, seed, igd, 1 / (1 + igd), igd / 2, int(igd < math.inf), 1, 1000, 1]
             for problem, row in igds.items()
             for algorithm, runs in row.items()
             for seed, igd in enumerate(runs)

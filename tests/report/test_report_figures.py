@@ -1,17 +1,23 @@
 import re
 import shutil
 import subprocess
+from dataclasses import dataclass, replace
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.colors import to_hex
 from scipy.ndimage import binary_erosion
 
 import torchpps as tp
 from torchpps.cli import main
 from torchpps.ops import allocation, scaling
-from torchpps.report.figures import convergence, drawing, fronts, regions, stages
+from torchpps.report.figures import convergence, drawing, fronts, parallel, ranks, regions, stages
 from torchpps.report.scores import HV, IGD, Score
+from torchpps.results.history import trail_of
 from torchpps.study.folder import StudyFolder
 from torchpps.suites import SUITES
 
@@ -55,6 +61,7 @@ def test_every_figure_is_written_and_inside_the_page(study):
     names = sorted(file.stem for file in (study.path / "report/figures").glob("*.png"))
     assert [name.partition("~")[0] for name in names] == [
         *("convergence-hv", "convergence-igd"),
+        *(f"critical-difference-{metric}" for metric in ("hv", "igd", "igd_plus")),
         *("fronts-five", "fronts-lircmop13", "fronts-mine", "fronts-x_frac"),
         *("stages-mine", "stages-x_frac"),
     ]
@@ -105,6 +112,105 @@ def test_borders_part_the_points_as_the_algorithm_does(study):
     assert len(region.unique()) > 3
     assert passed.sum(axis=1).tolist() == region[0].tolist()
     assert stages.borders(result, len(result.history) - 1) is None  # Merged by then.
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """Makes the drawing functions return their matplotlib figure."""
+    monkeypatch.setattr(drawing, "picture", lambda figure, name, caption: figure)
+
+
+def fronts_figure(study, problem):
+    results = {name: study.result(problem, name) for name in study.algorithms}
+    runs = {name: result[0] for name, result in results.items()}
+    return fronts.draw_fronts(problem, runs, results["nsga2-cdp"], None), list(runs.values())
+
+
+def test_panels_in_space_share_their_axes(study, drawn):
+    figure, runs = fronts_figure(study, "lircmop13")
+    first, second = ([a.get_xlim(), a.get_ylim(), a.get_zlim()] for a in figure.axes)
+    assert first == second
+    assert not torch.equal(runs[0].f.amax(0), runs[1].f.amax(0))
+
+
+def test_parallel_coordinates_are_the_values_and_match_their_legend(study, drawn):
+    figure, runs = fronts_figure(study, "five")
+    true, found = figure.axes[1].collections
+    heights = np.array(found.get_segments())[:, :, 1]
+    assert heights == pytest.approx(runs[1].least_violated.f.numpy())
+    (legend,) = figure.legends
+    assert {line.get_marker() for line in legend.get_lines()} == {"None"}
+    colours = {to_hex(line.get_color()) for line in legend.get_lines()}
+    assert colours == {to_hex(each.get_color()[0]) for a in figure.axes for each in a.collections}
+    assert to_hex(legend.get_lines()[-1].get_color()) == to_hex(true.get_color()[0])
+
+
+def test_unlike_objectives_can_be_read_off_their_own_scales():
+    f = np.random.default_rng(0).random((9, 4)) * [1e-3, 1, 50, 1e4] + [0, -3, 0, 5e4]
+    axes = drawing.blank(3, 2).add_subplot()
+    parallel.Parallel(list("abcd"), None, [f]).draw(axes, f, parallel.FOUND)
+    low, high = (
+        np.array([float(label.get_text().split()[0]) for label in each.get_xticklabels()])
+        for each in (axes, axes.child_axes[0])
+    )
+    assert axes.get_ylim() == (0, 1)
+    heights = np.array(axes.collections[0].get_segments())[:, :, 1]
+    assert low + heights * (high - low) == pytest.approx(f)
+
+
+def test_one_objective_shows_every_run(drawn, device):
+    problem = tp.Problem(lambda x: x.sum(1, keepdim=True), [0, 0], [1, 1])
+    result = tp.minimize(problem, tp.NSGA2CDP(population=8), seeds=3, evaluations=16, device=device)
+    (line,) = fronts.draw_best_values("p", {"a": result}).axes[0].lines
+    assert line.get_xdata().tolist() == [run.f.item() for run in result]
+
+
+@given(st.floats(-12, 6), st.floats(1.001, 14))
+def test_a_logarithmic_axis_has_two_to_six_labelled_ticks(start, decades):
+    values = np.tile(10 ** np.array([start + decades, start]), (3, 1))
+    bands = {"p": {"a": convergence.Band(np.array([1, 2]), values)}}
+    with mock.patch.object(drawing, "picture", lambda figure, *_: figure):
+        (axes,) = convergence.draw_convergence(IGD, bands, ["a"])[0].axes
+    low, high = axes.get_ylim()
+    labelled = [float(label.get_text()) for label in axes.get_yticklabels()]
+    assert axes.get_yscale() == "log"
+    assert labelled == pytest.approx(axes.get_yticks(), abs=0)
+    assert 2 <= sum(low <= tick <= high for tick in labelled) <= 6
+
+
+def test_curves_differ_without_their_colour_and_keep_their_look(drawn):
+    names, curve = [f"a{i}" for i in range(14)], convergence.Band(np.arange(9), np.ones((3, 9)))
+    bands = {"p": dict.fromkeys(names, curve), "q": {names[-1]: curve}}
+    (figure,) = convergence.draw_convergence(HV, bands, names)
+    every, alone = ([(x.get_marker(), x.get_linestyle()) for x in a.lines] for a in figure.axes)
+    assert len(set(every)) == len(names)
+    assert alone == every[:1]
+
+
+def test_bars_join_the_ranks_that_do_not_differ():
+    assert ranks.alike_groups([1, 1.5, 2.2, 2.4, 5, 7, 7.5], 1) == [(0, 1), (1, 3), (5, 6)]
+    assert ranks.alike_groups([1, 2], 0.5) == []
+
+
+@pytest.mark.filterwarnings("ignore:.*feasible")
+def test_stages_of_a_users_subclass_have_no_borders(drawn, device):
+    @dataclass(frozen=True, kw_only=True)
+    class Mine(tp.PPSM2M):
+        moves: tuple[str, ...] = ("a", "b")
+
+    problem = tp.get_problem("lircmop7", variables=4)
+    result = tp.minimize(problem, Mine(population=20), seeds=1, evaluations=200, device=device)
+    assert stages.borders(result, 0) is None
+    last = stages.draw_stages("p", "mine", result, None).axes[-1]
+    points = {tuple(point) for line in last.lines[-2:] for point in line.get_xydata()}
+    assert points
+    assert points <= set(map(tuple, trail_of(result.history).population_f[-1].tolist()))
+    assert not stages.has_stages(replace(result, _history=replace(result.history, diagnostics={})))
+
+
+def test_limits_reach_half_of_the_clouds_however_far():
+    front = np.array([[0.0, 1.0], [1.0, 0.0]])
+    assert 30 < drawing.limits([front + 30, front + 900], front, 2)[1, 0] < 40
 
 
 def test_moments_show_both_stages():

@@ -1,4 +1,3 @@
-import csv
 import html.parser
 import math
 import shutil
@@ -9,16 +8,10 @@ import pytest
 from markdown_it import MarkdownIt  # It comes with rich.
 from scipy import stats
 
-from torchpps.cli import main
+from tests.report.reading import DOCUMENTS, HIGH, LOW, PLAIN, cells, records, report, text
 from torchpps.files.tables import read_table
 
 INF = math.inf
-LOW, MIDDLE, HIGH = [1, 2, 3, 4, 5], [2, 3, 4, 5, 6], [11, 12, 13, 14, 15]
-PLAIN = {
-    "lircmop1": {"a": LOW, "b": MIDDLE, "c": HIGH},
-    "lircmop2": {"a": HIGH, "b": LOW, "c": MIDDLE},
-    "lircmop3": {"a": LOW, "b": HIGH, "c": MIDDLE},
-}
 HOSTILE = [
     "=1+1",
     "a_b & 5%",
@@ -31,23 +24,6 @@ HOSTILE = [
 ]
 
 
-def report(folder, *options):
-    return main(["report", str(folder), "--no-figures", *map(str, options)])
-
-
-def records(folder, name, *keys):
-    with (folder / "report" / name).open(encoding="utf-8") as file:
-        return {tuple(row[key] for key in keys): row for row in csv.DictReader(file)}
-
-
-def cells(folder, metric="igd"):
-    return records(folder, f"{metric}.csv", "problem", "algorithm")
-
-
-def text(folder, name="report.md"):
-    return (folder / "report" / name).read_text(encoding="utf-8")
-
-
 def test_summaries_marks_and_ranks(scored_study, capsys):
     folder = scored_study(PLAIN)
     assert report(folder) == 0
@@ -55,7 +31,7 @@ def test_summaries_marks_and_ranks(scored_study, capsys):
     assert [float(cell[key]) for key in ("mean", "std", "median", "p_value")] == pytest.approx(
         [13, np.std(HIGH, ddof=1), 13, stats.mannwhitneyu(HIGH, LOW).pvalue]
     )
-    for metric in ("igd", "hv"):
+    for metric in ("igd", "igd_plus", "hv"):
         found = cells(folder, metric).values()
         assert "".join(cell["best"] for cell in found) == "100010100"
         verdicts = ",neither,worse,,better,better,,worse,neither"
@@ -67,9 +43,29 @@ def test_summaries_marks_and_ranks(scored_study, capsys):
     expected = 2 * stats.norm.sf((2 / 3) / math.sqrt(3 * 4 / 18))
     assert float(post_hoc["igd", "friedman", "c"]["unadjusted"]) == pytest.approx(expected)
     assert float(post_hoc["igd", "friedman", "c"]["holm"]) == pytest.approx(2 * expected)
-    assert "| lircmop2 | mean | 1.300e+01 | **3.000e+00** + | 4.000e+00 + |" in text(folder)
-    assert r"\textbf{3.000e+00}~$+$" in text(folder, "tables/igd.tex")
-    assert "3.000e+00* +" in capsys.readouterr().out
+
+
+def test_every_format_has_the_usual_layout(scored_study, capsys):
+    folder = scored_study(PLAIN)
+    assert report(folder) == 0
+    low, middle, high = (f"{mean:.3e} (1.58e+00)" for mean in (3, 4, 13))
+    shown = capsys.readouterr().out
+    assert f"lircmop1 {low}* {middle} = {high} -" in " ".join(shown.split())
+    assert f"| lircmop2 | {high} | **{low}** + | {middle} + |" in text(folder)
+    assert rf"\textbf{{{low}}} & {middle}~$=$ & {high}~$-$" in text(folder, "tables/igd.tex")
+    assert f"<td>{middle} =</td><td>{high} &minus;</td>" in text(folder, "report.html")
+    assert f"lircmop1,{low},{middle} =,{high} -" in text(folder, "tables/igd.csv")
+    assert "| + / - / = | control | 1 / 1 / 1 | 1 / 1 / 1 |" in text(folder)
+    for each in (shown, *(text(folder, name) for name in DOCUMENTS)):
+        assert each.count("1 / 1 / 1") == 6
+        assert "IGD+ as mean (std)" in each
+        assert "100" in each.rpartition("Feasibility")[2]
+
+
+def test_igd_plus_has_its_own_values(scored_study):
+    folder = scored_study(PLAIN)
+    assert report(folder) == 0
+    assert float(cells(folder, "igd_plus")["lircmop1", "c"]["mean"]) == 6.5
 
 
 def test_another_control(scored_study, capsys):
@@ -86,7 +82,20 @@ def test_infeasible_runs_are_counted(scored_study):
     summaries = [(c["runs"], c["feasible"], c["mean"], c["best"]) for c in cells(folder).values()]
     assert summaries == [("3", "1", "1.0", "0"), ("3", "2", "3.0", "1"), ("3", "0", "inf", "0")]
     assert float(cells(folder, "hv")["p", "lucky"]["mean"]) == pytest.approx(0.5 / 3)
-    assert "| feasible | 1 of 3 | 2 of 3 | 0 of 3 |" in text(folder)
+    assert "| p | 33% (1 of 3) | 67% (2 of 3) | 0% (0 of 3) |" in text(folder)
+    row = "p,1.000e+00 [1/3],3.000e+00 (0.00e+00) [2/3] =,inf [0/3] ="
+    assert row in text(folder, "tables/igd.csv")
+
+
+def test_feasibility_rates_hide_no_single_run(scored_study):
+    nearly = {"a": [1] * 299 + [INF], "b": [1] + [INF] * 299}
+    folder = scored_study({"p": nearly, "q": {"a": [1] * 300}})
+    assert report(folder) == 0
+    assert text(folder, "tables/feasibility.csv").splitlines()[1:] == [
+        "p,99% (299 of 300),1% (1 of 300)",
+        "q,100% (300 of 300),n/a",
+        "all,99% (599 of 600),1% (1 of 300)",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -181,70 +190,3 @@ def test_latex_compiles_and_fits_its_pages(scored_study):
     assert "too large" not in done.stdout
     assert "Overfull" not in done.stdout
     assert r"a\_b \& 5\%" in text(folder, "tables/igd.tex")
-
-
-@pytest.mark.filterwarnings("always::UserWarning")
-def test_another_tool_joins(scored_study, tmp_path, capsys):
-    folder, first, second = scored_study(PLAIN), tmp_path / "one.csv", tmp_path / "two.csv"
-    rows = "".join(f"LIR-CMOP1;rival;{seed};0,{seed}5;9\r\n" for seed in range(5))
-    first.write_text(
-        f"Results\r\nProblem;Algorithm;Run;IGD;IGD+\r\n{rows}MW1;rival;0;1;1", encoding="utf-16"
-    )
-    second.write_text(
-        "problem,algorithm,seed,igd\nlircmop2,rival,0,NaN\nlircmop2,rival,1,4\nlircmop2,a,0,7\n"
-    )
-    assert report(folder, "--compare", first, "--compare", second) == 0
-    assert "study lacks: 'MW1'" in capsys.readouterr().err
-    found = cells(folder)
-    rival = found["lircmop1", "rival"]
-    assert (rival["mean"], rival["best"], rival["verdict"]) == ("0.25", "1", "better")
-    assert (found["lircmop2", "rival"]["runs"], found["lircmop2", "rival"]["feasible"]) == (
-        "2",
-        "1",
-    )
-    assert (found["lircmop2", "a"]["mean"], found["lircmop2", "a (two)"]["mean"]) == ("13.0", "7.0")
-    assert {algorithm for _, algorithm in cells(folder, "hv")} == set("abc")
-
-
-@pytest.mark.filterwarnings("always::UserWarning")
-def test_an_algorithm_spelt_two_ways_is_pointed_out(scored_study, tmp_path, capsys):
-    file = tmp_path / "other.csv"
-    file.write_text("problem,algorithm,seed,igd\nlircmop1,CCMO,0,1\nlircmop1,ccmo,1,2\n")
-    assert report(scored_study(PLAIN), "--compare", file) == 0
-    assert "'CCMO' and 'ccmo' count as two algorithms" in capsys.readouterr().err
-
-
-def test_another_studys_runs_join_with_equal_scores(scored_study):
-    folder = scored_study({"p": {"=a": [1, 2, INF]}})
-    assert report(folder, "--compare", folder / "runs.csv") == 0
-    for metric in ("igd", "hv"):
-        ours, theirs = cells(folder, metric).values()
-        assert theirs["algorithm"] == "'=a (runs)"
-        assert all(ours[key] == theirs[key] for key in ("runs", "feasible", "mean", "std"))
-
-
-@pytest.mark.parametrize(
-    ("rows", "message"),
-    [
-        ("problem,algorithm,mean\nlircmop1,x,1", "no column for seed, igd or hv"),
-        ("problem,algorithm,seed,igd,IGD\nlircmop1,x,0,1,2", "several columns named 'igd'"),
-        ("lircmop9,x,0,1,1", "none of the study's problems"),
-        ("lircmop1,x,0,1,1\nLIR-CMOP1,x,0.0,2,1", "line 3 repeats seed 0"),
-        ("lircmop1,x,0,1,1\nlircmop1,x,1,,0", "line 3: only some runs"),
-        ("lircmop1,x,0,1,1\nlircmop1,x,1,failed,0", "line 3, column 4 (igd): expected a number"),
-        ("lircmop1,x,0,1,1\nlircmop1,,1,1,1", "line 3, column 2 (algorithm) is empty"),
-        ("lircmop1,x,0,1,-1", "is negative"),
-        ("lircmop1,x,0,inf,1", "partly feasible"),
-        ("lircmop1,x,0,1,inf", "is infinite"),
-    ],
-)
-def test_a_bad_file_is_refused_before_anything_is_written(
-    scored_study, tmp_path, capsys, rows, message
-):
-    folder, file = scored_study(PLAIN), tmp_path / "other.csv"
-    header = "" if rows.startswith("problem") else "problem,algorithm,seed,igd,hv\n"
-    file.write_text(header + rows)
-    assert report(folder, "--compare", file) == 2
-    (line,) = capsys.readouterr().err.splitlines()
-    assert message in line
-    assert not (folder / "report").exists()

@@ -9,7 +9,10 @@ from typer import Option
 
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder.")],
+    folder: Annotated[
+        Path,
+        typer.Argument(metavar="DIR|FILE", help="A study's folder, or a table with a row a run."),
+    ],
     control: Annotated[
         str | None,
         Option(metavar="LABEL", help="The algorithm to test against.", show_default="the first"),
@@ -19,13 +22,16 @@ def report(
         Option(metavar="FILE", help="A table of another tool's runs to include; repeatable."),
     ] = None,
     no_figures: Annotated[bool, Option("--no-figures", help="Write only the tables.")] = False,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Where to write.", show_default="DIR/report, or FILE-report"),
+    ] = None,
 ) -> None:
-    """Print a study's tables and tests, and write them with figures to DIR/report."""
+    """Print the tables and tests of a study or of anyone's runs, and write them with figures."""
     from torchpps.report import Report
     from torchpps.report.formats import terminal
-    from torchpps.study.folder import StudyFolder
 
-    comparison = Report(StudyFolder.open(folder), control, compare or ())
+    comparison = Report(folder, control, compare or (), out)
     terminal.show(comparison.tables())
     with Console(stderr=True).status("Writing the report"):
         target = comparison.write(figures=not no_figures)

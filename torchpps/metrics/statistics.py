@@ -91,6 +91,14 @@ def friedman_test(scores: Any, *, aligned: bool = False, maximize: bool = False)
     return FriedmanTest(ranks.mean(axis=0), statistic, p_value, math.sqrt(variance))
 
 
+def critical_difference(algorithms: int, problems: int) -> float:
+    """How far two mean Friedman ranks must lie apart to differ by Nemenyi's test at level 0.05."""
+    from scipy.stats import studentized_range
+
+    quantile = studentized_range.ppf(1 - ALPHA, algorithms, math.inf)
+    return float(quantile * math.sqrt(algorithms * (algorithms + 1) / (12 * problems)))
+
+
 def rank_sum_test(first: Any, second: Any) -> RankSumTest:
     """The two-sided Wilcoxon rank-sum (Mann-Whitney) test of two sets of runs, at level 0.05."""
     from scipy.stats import mannwhitneyu

@@ -1,64 +1,118 @@
-"""Tables, tests and figures from a study's stored results."""
+"""Tables, tests and figures from a study's stored results, or from a table of anyone's runs."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
-from torchpps.checks import unknown_name
-from torchpps.files.storage import write_atomically
-from torchpps.report import contents
+from torchpps.checks import flag, suggests_options, unknown_name
+from torchpps.files.storage import PathLike, writable, write_atomically
+from torchpps.report import caveats, contents
 from torchpps.report.analysis import analyse
 from torchpps.report.document import Document, Section
-from torchpps.report.formats import latex, markdown, page
-from torchpps.report.formats.spreadsheets import csv_files
-from torchpps.report.other_tools import join_files
+from torchpps.report.formats import latex, markdown, page, spreadsheets
+from torchpps.report.other_tools import join_files, read_alone
 from torchpps.report.scores import METRICS, Scores, find_label
+from torchpps.report.settings import read_setups, settings_section
 from torchpps.study.folder import StudyFolder
 
 # An earlier report's files that a new one may not replace, and which would then contradict it.
-_TABLE_FILES = ("igd.csv", "tables/igd*.tex", "tables/hv*.tex")
+_TABLES = (
+    *(metric.key + kind for metric in METRICS for kind in ("", "-ranks", "-friedman", "-aligned")),
+    *("problems", "algorithms", "runs", "reference-points"),
+)
+_TABLE_FILES = (
+    *(f"{metric.key}.csv" for metric in METRICS),
+    *(f"tables/{name}.{suffix}" for name in _TABLES for suffix in ("tex", "csv")),
+)
 _FIGURE_FILES = tuple(
     f"figures/{kind}-*.{suffix}"
-    for kind in ("fronts", "stages", "convergence")
+    for kind in ("fronts", "stages", "convergence", "critical-difference")
     for suffix in ("png", "pdf")
 )
 
 
+@suggests_options
+def write_report(
+    source: PathLike,
+    *,
+    control: str | None = None,
+    compare: PathLike | Iterable[PathLike] = (),
+    figures: bool = True,
+    out: PathLike | None = None,
+) -> Path:
+    """Write a report as HTML, Markdown, LaTeX and CSV, and return the folder that holds it.
+
+    Args:
+        source: A study's folder, what `run_study` returned, or a file with a row for each run.
+        control: The algorithm that the others are tested against; by default the first.
+        compare: Files of other tools' runs to include.
+        figures: Whether to draw the figures too.
+        out: The folder; by default `report` in a study's, or `NAME-report` beside `NAME.csv`.
+    """
+    flag("figures", figures)
+    return Report(source, control, compare, out).write(figures=figures)
+
+
 class Report:
-    """A study's comparison, with the runs in the files `compare` beside its own."""
+    """The comparison that `write_report` writes."""
 
     def __init__(
-        self, folder: StudyFolder, control: str | None = None, compare: Sequence[Path] = ()
+        self,
+        source: PathLike,
+        control: str | None = None,
+        compare: PathLike | Iterable[PathLike] = (),
+        out: PathLike | None = None,
     ) -> None:
-        self._folder, self._scores = folder, Scores.of(folder)
-        join_files(self._scores, compare)
-        labels = self._scores.algorithms
-        found = labels[0] if control is None else find_label(control, labels)
-        if found is None:
-            raise ValueError(unknown_name("control", control, labels))
-        self._control = found
-        analyses = (analyse(self._scores, metric, found) for metric in METRICS)
+        path = _path("source", source)
+        if isinstance(compare, str) or not isinstance(compare, Iterable):
+            compare = [compare]
+        files = [_path("compare", file) for file in compare]
+        if not path.exists():
+            raise ValueError(
+                f"there is no such folder or file as {path}; name a study's folder, "
+                "or a table with a row for each run"
+            )
+        self._folder = StudyFolder.open(path) if path.is_dir() else None
+        if self._folder is None:
+            self._title, self._target = f"Runs in {path.name}", path.parent / f"{path.stem}-report"
+            self._scores, self._settings = read_alone(path), []
+        else:
+            self._title, self._target = f"Study {path.resolve().name}", path / "report"
+            self._scores = Scores.of(self._folder)
+            setups = read_setups(self._folder, self._scores.runs)
+            self._settings = [settings_section(self._folder, setups)]
+            for setup in setups:
+                if budget := setup.settings.get("evaluations"):
+                    self._scores.budgets[setup.problem, setup.algorithm] = budget
+        if out is not None:
+            self._target = _unoccupied(_path("out", out))
+        join_files(self._scores, files)
+        self._control = _control(control, self._scores.algorithms)
+        analyses = (analyse(self._scores, metric, self._control) for metric in METRICS)
         self._analyses = [analysis for analysis in analyses if analysis.cells]
 
     def tables(self) -> Document:
-        """The report without its figures and reference points."""
+        """The report without its figures."""
+        sections = [contents.metric_section(each, self._scores) for each in self._analyses]
         return Document(
-            f"Study {self._folder.path.resolve().name}",
-            contents.overview(self._folder, self._scores),
-            [contents.metric_section(analysis) for analysis in self._analyses],
+            self._title,
+            caveats.overview(self._scores),
+            [*self._settings, *sections, contents.feasibility_section(self._scores)],
         )
 
     def write(self, *, figures: bool = True) -> Path:
         """Write every format, and return the folder that holds them."""
-        target = self._folder.path / "report"
-        target.mkdir(exist_ok=True)
+        target = self._target
+        writable("the report's folder", target, is_folder=True)
         document = self.tables()
         drawn = self._figures() if figures else []
-        sections = [*document.sections, *drawn, contents.reference_section(self._folder)]
-        document = document._replace(sections=sections)
-        files: dict[str, str | bytes] = {**csv_files(self._analyses)}
-        for section in sections:
+        document = document._replace(sections=[*document.sections, *drawn])
+        files: dict[str, str | bytes] = {**spreadsheets.csv_files(self._analyses)}
+        for section in document.sections:
             for table in section.tables:
                 files[f"tables/{table.name}.tex"] = latex.table_text(table)
+                files[f"tables/{table.name}.csv"] = spreadsheets.table_text(table)
             for picture in section.pictures:
                 files |= {picture.path("png"): picture.png, picture.path("pdf"): picture.pdf}
         files["report.md"] = markdown.document_text(document)
@@ -75,4 +129,29 @@ class Report:
     def _figures(self) -> list[Section]:
         from torchpps.report.figures import figure_sections
 
-        return figure_sections(self._folder, self._scores, self._control)
+        return figure_sections(self._folder, self._scores, self._analyses, self._control)
+
+
+def _path(argument: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        advice = "; save the table with to_csv and pass that file" * hasattr(value, "columns")
+        raise TypeError(f"{argument} must be a path, got {type(value).__name__}{advice}")
+    return Path(value).expanduser()
+
+
+def _unoccupied(folder: Path) -> Path:
+    """A report replaces and removes files by their names, so it takes no folder of the user's."""
+    is_report = (folder / spreadsheets.POST_HOC).exists()
+    if folder.is_dir() and not is_report and any(folder.glob("[!.]*")):
+        raise ValueError(f"{folder} holds other files, and no report; name a new or empty folder")
+    return folder
+
+
+def _control(name: str | None, labels: list[str]) -> str:
+    if name is None:
+        return labels[0]
+    if not isinstance(name, str):
+        raise TypeError(f"control must be an algorithm's label, such as {labels[0]!r}")
+    if (found := find_label(name, labels)) is None:
+        raise ValueError(unknown_name("control", name, labels))
+    return found

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torchpps.metrics.adjustments import ADJUSTMENTS, adjust_p_values
 from torchpps.metrics.statistics import FriedmanTest, friedman_test, mean_score, rank_sum_test
-from torchpps.report.scores import Metric, Scores, measured
+from torchpps.report.scores import HV, Metric, Scores, feasible_count, measured
 
 TESTS = {"friedman": "Friedman", "aligned": "Friedman aligned ranks"}
 
@@ -23,6 +23,8 @@ class Summary(NamedTuple):
     best: bool
     verdict: str | None  # Than the control: "better", "worse" or "neither".
     p_value: float | None
+    evaluations: int | None
+    estimated: bool | None  # None for another tool's runs.
 
 
 class PostHoc(NamedTuple):
@@ -36,6 +38,7 @@ class Analysis:
 
     Attributes:
         complete: The problems on which every one of `algorithms` has runs.
+        estimated: The problems on which the values are estimates.
         tests: By the keys of TESTS, over `complete`; empty if there is nothing to rank.
         post_hoc: Likewise, with the least p-value first; empty for a single problem.
     """
@@ -46,6 +49,7 @@ class Analysis:
     control: str
     cells: dict[tuple[str, str], Summary]
     complete: list[str]
+    estimated: list[str]
     tests: dict[str, FriedmanTest]
     post_hoc: dict[str, list[PostHoc]]
 
@@ -56,20 +60,24 @@ def analyse(scores: Scores, metric: Metric, control: str) -> Analysis:
     }
     problems = [p for p in scores.problems if any((p, a) in values for a in scores.algorithms)]
     algorithms = [a for a in scores.algorithms if any((p, a) in values for p in problems)]
+    estimated = [p for p in problems if metric == HV and p in scores.estimated]
     cells = {}
     for problem in problems:
         row = {a: values[problem, a] for a in algorithms if (problem, a) in values}
         best = _best(row, metric)
         for algorithm, runs in row.items():
-            flags = [score.feasible for score in scores.runs[problem, algorithm].values()]
             baseline = None if algorithm == control else row.get(control)
+            verdict, p_value = _against(runs, baseline, metric) if baseline else (None, None)
             cells[problem, algorithm] = Summary(
                 len(runs),
-                None if None in flags else flags.count(True),
+                feasible_count(scores.runs[problem, algorithm]),
                 *_mean_and_std(runs),
                 statistics.median(runs),
                 algorithm in best,
-                *(_against(runs, baseline, metric) if baseline else (None, None)),
+                verdict,
+                p_value,
+                scores.budget(problem, algorithm),
+                None if algorithm in scores.guests else problem in estimated,
             )
     complete = [p for p in problems if all((p, a) in values for a in algorithms)]
     tests, post_hoc = {}, {}
@@ -79,7 +87,9 @@ def analyse(scores: Scores, metric: Metric, control: str) -> Analysis:
             tests[key] = friedman_test(table, aligned=key == "aligned", maximize=metric.maximize)
             if len(complete) > 1 and control in algorithms:
                 post_hoc[key] = _post_hoc(tests[key], algorithms, control)
-    return Analysis(metric, problems, algorithms, control, cells, complete, tests, post_hoc)
+    return Analysis(
+        metric, problems, algorithms, control, cells, complete, estimated, tests, post_hoc
+    )
 
 
 def _mean_and_std(runs: list[float]) -> tuple[float, float | None]:

@@ -1,135 +1,107 @@
 """Lays a report's numbers out as tables, with their captions."""
 
-import math
-from collections.abc import Sequence
-
 from torchpps.metrics.adjustments import ADJUSTMENTS, ALPHA
+from torchpps.report import caveats
 from torchpps.report.analysis import TESTS, Analysis, Summary
 from torchpps.report.document import Cell, Section, Table, counted
-from torchpps.report.scores import Scores
-from torchpps.study.folder import StudyFolder
+from torchpps.report.scores import Scores, feasible_count
 
-_MARKS = {"better": "+", "worse": "-"}
-_MOST_LISTED = 6
-
-
-def overview(folder: StudyFolder, scores: Scores) -> list[str]:
-    """What was compared, and what is missing."""
-    runs = sum(map(len, scores.runs.values()))
-    notes = [
-        f"{counted(len(scores.algorithms), 'algorithm')} on "
-        f"{counted(len(scores.problems), 'problem')}: {counted(runs, 'run')}."
-    ]
-    if budget := folder.manifest["settings"].get("evaluations"):
-        notes[0] += f" The study gave each run {counted(budget, 'evaluation')}."
-    cells = [(p, a) for p in scores.problems for a in scores.algorithms]
-    if missing := [f"{a} on {p}" for p, a in cells if (p, a) not in scores.runs]:
-        notes.append(f"No runs of {_listed(missing)}.")
-    if guests := [label for label in scores.algorithms if label not in folder.algorithms]:
-        notes.append(
-            f"The scores of {_listed(guests)} are as their files give them. They compare fairly "
-            "only if measured with the study's budget, true fronts and reference points."
-        )
-    return notes
+_MARKS = {"better": "+", "worse": "-", "neither": "="}
+_ABSENT = Cell("n/a")
 
 
-def metric_section(analysis: Analysis) -> Section:
-    tables = [_values(analysis)]
+def metric_section(analysis: Analysis, scores: Scores) -> Section:
+    values = _values(analysis)
+    # In the caption too, since a table is also used alone.
+    tables = [values._replace(caption=" ".join([values.caption, *caveats.unequal_budgets(scores)]))]
     if analysis.tests:
         tables.append(_ranks(analysis))
     tables += [_post_hoc(analysis, key) for key in analysis.post_hoc]
-    return Section(analysis.metric.name, _limits(analysis), tables)
+    tables = [each._replace(caption=each.caption + caveats.estimates(analysis)) for each in tables]
+    return Section(analysis.metric.name, caveats.limits(analysis), tables)
 
 
-def reference_section(folder: StudyFolder) -> Section:
-    rows = []
-    for problem in folder.problems:
-        point = folder.reference_point(problem)
-        text = "none" if point is None else ", ".join(f"{value:.6g}" for value in point.tolist())
-        rows.append([Cell(problem), Cell(text)])
-    caption = "Every hypervolume of the study on a problem is measured from this point."
-    header = ["Problem", "Reference point"]
-    table = Table("reference-points", "Reference points", caption, header, [rows], stubs=2)
-    return Section("Reference points", tables=[table])
+def feasibility_section(scores: Scores) -> Section:
+    counts = {cell: (feasible_count(runs), len(runs)) for cell, runs in scores.runs.items()}
+    groups = [
+        [[Cell(p), *(_rate([counts[p, a]] if (p, a) in counts else []) for a in scores.algorithms)]]
+        for p in scores.problems
+    ]
+    if len(groups) > 1:
+        totals = ([n for cell, n in counts.items() if cell[1] == a] for a in scores.algorithms)
+        groups.append([[Cell("all"), *map(_rate, totals)]])
+    caption = "The share of the runs that found a feasible point."
+    if any(feasible is None for feasible, _ in counts.values()):
+        caption += " A ? stands where the table gives only a hypervolume of 0, which does not tell."
+    header = ["Problem", *scores.algorithms]
+    table = Table("feasibility", "Feasibility", caption, header, groups)
+    return Section("Feasibility", tables=[table])
 
 
-def _limits(analysis: Analysis) -> list[str]:
-    """Why a test is absent, or says little."""
-    if len(analysis.algorithms) < 2:
-        return ["Ranks and tests need two algorithms."]
-    notes = []
-    if not analysis.complete:
-        notes.append("No problem has runs of every algorithm, so there are no ranks.")
-    elif left_out := [p for p in analysis.problems if p not in analysis.complete]:
-        notes.append(f"The ranks leave out {_listed(left_out)}, where an algorithm has no runs.")
-    if len(analysis.complete) == 1:
-        notes.append("The Friedman tests need two problems.")
-    if analysis.control not in analysis.algorithms:
-        notes.append(f"The control, {analysis.control}, has no {analysis.metric.name} to test by.")
-    most = max(cell.runs for cell in analysis.cells.values())
-    if 2 / math.comb(2 * most, most) >= ALPHA:
-        notes.append(f"With {counted(most, 'run')} each, no rank-sum test can be significant.")
-    return notes
+def _rate(counts: list[tuple[int | None, int]]) -> Cell:
+    """Of cells given as their feasible runs and all their runs."""
+    if not counts:
+        return _ABSENT
+    found, runs = sum(feasible or 0 for feasible, _ in counts), sum(size for _, size in counts)
+    if any(feasible is None for feasible, _ in counts):
+        return Cell(f"? of {runs}")
+    # Rounding must not hide a single failure, or a single success.
+    percent = min(max(round(100 * found / runs), int(found > 0)), 100 - (found < runs))
+    return Cell(f"{percent}% ({found} of {runs})")
 
 
 def _values(analysis: Analysis) -> Table:
-    metric, control = analysis.metric, analysis.control
-    sizes = {cell.runs for cell in analysis.cells.values()}
+    metric, control, summaries = analysis.metric, analysis.control, analysis.cells.values()
+    sizes = {cell.runs for cell in summaries}
     digits = 4 if metric.maximize else 3  # Good hypervolumes differ only in their later digits.
-    groups, all_feasible = [], True
+    groups = []
     for problem in analysis.problems:
         cells = [analysis.cells.get((problem, algorithm)) for algorithm in analysis.algorithms]
-        group = [[Cell(problem), Cell("mean"), *(_mean(cell, digits) for cell in cells)]]
-        if max(sizes) > 1:
-            group.append([Cell(""), Cell("std"), *map(_std, cells)])
-        lacking = any(cell and cell.feasible != cell.runs for cell in cells)
-        if lacking or len(sizes) > 1:
-            group.append([Cell(""), Cell("feasible"), *map(_feasible, cells)])
-        all_feasible &= not lacking
-        groups.append(group)
+        name = problem + " (estimate)" * (problem in analysis.estimated)
+        groups.append([[Cell(name), *(_mean_and_std(cell, digits) for cell in cells)]])
 
     runs = counted(min(sizes), "run") if len(sizes) == 1 else f"{min(sizes)} to {max(sizes)} runs"
-    caption = f"{metric.name} over {runs}; {'higher' if metric.maximize else 'lower'} is better."
-    if all_feasible:
+    caption = (
+        f"{metric.name} as mean{' (std)' * (max(sizes) > 1)} over {runs}; "
+        f"{'higher' if metric.maximize else 'lower'} is better."
+    )
+    if all(cell.feasible == cell.runs for cell in summaries):
         caption += " Every run is feasible."
-    elif metric.maximize:
-        caption += " An infeasible run counts as 0."
-    else:
-        caption += (
-            " Mean and std are of the feasible runs;"
+    elif any(map(_lacks_feasible_runs, summaries)):
+        caption += " [k/n] says that only k of n runs are feasible." + (
+            " An infeasible run counts as 0."
+            if metric.maximize
+            else " Mean and std are of those runs;"
             " the best mean and the ranks go first by the share of such runs."
         )
-    if any(cell.verdict for cell in analysis.cells.values()):
+    if any(cell.verdict for cell in summaries):
         tallies = [_tally(analysis, algorithm) for algorithm in analysis.algorithms]
-        groups.append([[Cell("+ / - / neither"), Cell(""), *tallies]])
+        groups.append([[Cell(" / ".join(_MARKS.values())), *tallies]])
         caption += (
-            f" + marks better and - worse than {control}, by a rank-sum test at level {ALPHA}."
+            f" + marks better and - worse than {control}, and = no significant difference,"
+            f" by a rank-sum test at level {ALPHA}."
         )
-    header = ["Problem", "", *analysis.algorithms]
-    return Table(metric.key, f"{metric.name} on each problem", caption, header, groups, stubs=2)
+    header = ["Problem", *analysis.algorithms]
+    return Table(metric.key, f"{metric.name} on each problem", caption, header, groups)
 
 
-def _mean(cell: Summary | None, digits: int) -> Cell:
+def _mean_and_std(cell: Summary | None, digits: int) -> Cell:
     if cell is None:
-        return Cell("n/a")
-    return Cell(f"{cell.mean:.{digits}e}", cell.best, _MARKS.get(cell.verdict or "", ""))
+        return _ABSENT
+    text = f"{cell.mean:.{digits}e}" + ("" if cell.std is None else f" ({cell.std:.2e})")
+    text += f" [{cell.feasible}/{cell.runs}]" * _lacks_feasible_runs(cell)
+    return Cell(text, cell.best, _MARKS.get(cell.verdict or "", ""))
 
 
-def _std(cell: Summary | None) -> Cell:
-    return Cell("" if cell is None or cell.std is None else f"{cell.std:.2e}")
-
-
-def _feasible(cell: Summary | None) -> Cell:
-    if cell is None:
-        return Cell("")
-    return Cell(f"{'?' if cell.feasible is None else cell.feasible} of {cell.runs}")
+def _lacks_feasible_runs(cell: Summary) -> bool:
+    return cell.feasible not in (None, cell.runs)
 
 
 def _tally(analysis: Analysis, algorithm: str) -> Cell:
     if algorithm == analysis.control:
         return Cell("control")
     verdicts = [cell.verdict for (_, a), cell in analysis.cells.items() if a == algorithm]
-    return Cell(" / ".join(str(verdicts.count(each)) for each in ("better", "worse", "neither")))
+    return Cell(" / ".join(str(verdicts.count(verdict)) for verdict in _MARKS))
 
 
 def _ranks(analysis: Analysis) -> Table:
@@ -166,8 +138,3 @@ def _post_hoc(analysis: Analysis, key: str) -> Table:
 
 def _p(value: float) -> Cell:
     return Cell(f"{value:.6f}" if value >= 1e-4 else f"{value:.2e}")
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
-    return ", ".join(names[:_MOST_LISTED]) + more

@@ -7,11 +7,14 @@ from typing import NamedTuple
 class Cell(NamedTuple):
     text: str
     best: bool = False
-    mark: str = ""  # "+" or "-".
+    mark: str = ""  # "+", "-" or "=".
 
 
 class Table(NamedTuple):
-    """Rows in groups that stay together. The first `stubs` columns name a row."""
+    """Rows in groups that stay together. The first `stubs` columns name a row.
+
+    With `wraps`, the last column is running text, which may be broken into lines.
+    """
 
     name: str
     title: str
@@ -19,6 +22,7 @@ class Table(NamedTuple):
     header: Sequence[str]
     groups: Sequence[Sequence[Sequence[Cell]]]
     stubs: int = 1
+    wraps: bool = False
 
     @property
     def rows(self) -> list[Sequence[Cell]]:
@@ -28,7 +32,8 @@ class Table(NamedTuple):
         """The stubs and the `chosen` columns, for a table that is too wide."""
         kept = [*range(self.stubs), *chosen]
         groups = [[[row[i] for i in kept] for row in group] for group in self.groups]
-        return self._replace(header=[self.header[i] for i in kept], groups=groups)
+        wraps = self.wraps and len(self.header) - 1 in kept
+        return self._replace(header=[self.header[i] for i in kept], groups=groups, wraps=wraps)
 
 
 class Picture(NamedTuple):
@@ -61,3 +66,8 @@ def printable(text: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(names: Sequence[str], most: int | None = 6) -> str:
+    shown = names[:most]
+    return ", ".join(shown) + f" and {len(names) - len(shown)} more" * (len(shown) < len(names))

@@ -1,143 +1,153 @@
-"""Adds the runs in other tools' tables to a study's."""
+"""Turns other tools' tables into scores, alone or beside a study's."""
 
 import math
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from torchpps.checks import canonical, unknown_name
-from torchpps.files.tables import Row, Table, read_table
-from torchpps.report.scores import METRICS, Score, Scores, find_label
-
-_HEADINGS = {
-    "problem": ("problem",),
-    "algorithm": ("algorithm",),
-    "seed": ("seed", "run"),
-    "igd": ("igd",),
-    "hv": ("hv", "hypervolume"),
-    "feasible": ("feasible",),
-}
-_TRUTHS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
-_INFEASIBLE = Score(math.inf, 0.0, False)
+from torchpps.report.run_table import Record, read_records
+from torchpps.report.scores import HV, METRICS, Score, Scores, find_label
 
 
 def join_files(scores: Scores, files: Iterable[Path]) -> None:
     """Add each file's runs to `scores`. An algorithm may be spread over several files."""
     own = set(scores.algorithms)
     for file in files:
-        _join(scores, read_table(file), own)
-    # They may be one algorithm spelt two ways, or two such as "GA" and "GA+"; only the user knows.
+        records = _on_known_problems(file, read_records(file), scores.problems)
+        renamed = {label: f"{label} ({file.stem})" for label in own}
+        records = [r._replace(algorithm=renamed.get(r.algorithm, r.algorithm)) for r in records]
+        if taken := own.intersection(record.algorithm for record in records):
+            raise ValueError(f"{file}: there is an algorithm {min(taken)!r} already; rename it")
+        _add(scores, records)
+    _point_out_lookalikes(scores.guests, "algorithms")
+
+
+def read_alone(file: Path) -> Scores:
+    """The scores of a table that has no study beside it."""
+    records = read_records(file)
+    labels = _problem_labels(records)
+    scores = Scores(list(dict.fromkeys(labels.values())))
+    _add(scores, [record._replace(problem=labels[record.problem]) for record in records])
+    _point_out_lookalikes(scores.problems, "problems")
+    return scores
+
+
+def _problem_labels(records: Sequence[Record]) -> dict[str, str]:
+    """Each name's first spelling. Two that the same algorithm ran on are two problems."""
+    algorithms: dict[str, set[str]] = {}
+    for record in records:
+        algorithms.setdefault(record.problem, set()).add(record.algorithm)
+    labels: dict[str, str] = {}
+    for name, own in algorithms.items():
+        first = find_label(name, dict.fromkeys(labels.values()))
+        labels[name] = first if first and own.isdisjoint(algorithms[first]) else name
+        algorithms[labels[name]].update(own)
+    return labels
+
+
+def _on_known_problems(file: Path, records: list[Record], known: Sequence[str]) -> list[Record]:
+    labels = {name: find_label(name, known) for name in dict.fromkeys(r.problem for r in records)}
+    strangers = [name for name, label in labels.items() if label is None]
+    if len(strangers) == len(labels):
+        advice = unknown_name("problem", strangers[0], known)
+        raise ValueError(f"{file} has none of the study's problems: {advice}")
+    if strangers:
+        listed = ", ".join(map(repr, strangers))
+        warnings.warn(f"{file}: left out the problems that the study lacks: {listed}", stacklevel=2)
+    return [r._replace(problem=label) for r in records if (label := labels[r.problem])]
+
+
+def _point_out_lookalikes(labels: Iterable[str], kind: str) -> None:
+    # They may be one name spelt two ways, or two such as "GA" and "GA+"; only the user knows.
     spellings: dict[str, str] = {}
-    for label in scores.algorithms[len(own) :]:
+    for label in labels:
         first = spellings.setdefault(canonical(unicodedata.normalize("NFKC", label)), label)
         if first != label:
             warnings.warn(
-                f"{first!r} and {label!r} count as two algorithms; if they are one, spell it alike",
+                f"{first!r} and {label!r} count as two {kind}; if they are one, spell it alike",
                 stacklevel=2,
             )
 
 
-def _join(scores: Scores, table: Table, own: set[str]) -> None:
-    columns = _columns(table)
-    names = dict.fromkeys(_text(table, row, columns["problem"]) for row in table.rows)
-    problems = {name: find_label(name, scores.problems) for name in names}
-    strangers = [name for name, problem in problems.items() if problem is None]
-    if len(strangers) == len(problems):
-        advice = unknown_name("problem", strangers[0], scores.problems)
-        raise ValueError(f"{table.path} has none of the study's problems: {advice}")
-    for row in table.rows:
-        if (problem := problems[row.cells[columns["problem"]]]) is None:
-            continue
-        algorithm = _text(table, row, columns["algorithm"])
-        if algorithm in own:
-            algorithm += f" ({table.path.stem})"
-        if algorithm in own:
-            raise ValueError(f"{table.path}: the study has an algorithm {algorithm!r}; rename it")
+def _add(scores: Scores, records: Sequence[Record]) -> None:
+    cells: dict[tuple[str, str], list[Record]] = {}
+    for record in records:
+        cells.setdefault((record.problem, record.algorithm), []).append(record)
+    for (problem, algorithm), own in cells.items():
         if algorithm not in scores.algorithms:
             scores.algorithms.append(algorithm)
+            scores.guests.append(algorithm)
         cell = scores.runs.setdefault((problem, algorithm), {})
-        seed = _text(table, row, columns["seed"]).removesuffix(".0")
-        score = _score(table, row, columns)
-        place = f"{table.path}, line {row.line}"
-        if seed in cell:
-            raise ValueError(
-                f"{place} repeats seed {seed} of {algorithm!r} on {problem}; list each run once"
-            )
-        if cell and _known(score) != _known(next(iter(cell.values()))):
-            raise ValueError(
-                f"{place}: only some runs of {algorithm!r} on {problem} have an empty igd or hv; "
-                "give an infeasible run an igd of inf and an hv of 0"
-            )
-        cell[seed] = score
-    if strangers:
-        warnings.warn(
-            f"{table.path}: left out the problems that the study lacks: "
-            + ", ".join(map(repr, strangers)),
-            stacklevel=2,
-        )
+        metrics = _metrics_of(own, records, scores)
+        for record in own:
+            if record.seed in cell:
+                raise ValueError(
+                    f"{record.place} repeats seed {record.seed} of {algorithm!r} on {problem}; "
+                    "list each run once"
+                )
+            score = _score(record, metrics)
+            if cell and _known(score) != _known(next(iter(cell.values()))):
+                raise ValueError(
+                    f"{record.place}: an earlier file has other metrics of {algorithm!r} on "
+                    f"{problem}; give all its runs the same ones"
+                )
+            cell[record.seed] = score
 
 
-def _columns(table: Table) -> dict[str, int]:
-    # "IGD+" is another metric, although it differs only in punctuation.
-    header = [canonical(heading.replace("+", "plus")) for heading in table.header or ()]
-    columns = {}
-    for key, spellings in _HEADINGS.items():
-        present = [spelling for spelling in spellings if spelling in header]
-        if present:
-            if header.count(present[0]) > 1:
-                raise ValueError(f"{table.path} has several columns named {key!r}; keep one")
-            columns[key] = header.index(present[0])
-    missing = [key for key in ("problem", "algorithm", "seed") if key not in columns]
-    if not any(metric.key in columns for metric in METRICS):
-        missing.append("igd or hv")
-    if missing:
+def _metrics_of(cell: Sequence[Record], records: Sequence[Record], scores: Scores) -> set[str]:
+    """The metrics that a cell's runs were scored by. An empty one of these marks a failed run.
+
+    Where no run succeeded, the feasible runs of the same problem and algorithm have to tell.
+    """
+    given = _given(cell)
+    if any(map(_succeeded, cell)):
+        return given
+    problem, algorithm = cell[0].problem, cell[0].algorithm
+    of_algorithm = [_given([r]) for r in records if r.algorithm == algorithm and _succeeded(r)]
+    of_problem = [_given([r]) for r in records if r.problem == problem and _succeeded(r)]
+    for other in scores.algorithms:
+        earlier = scores.runs.get((problem, other), {}).values()
+        of_problem += [_known(score) for score in earlier if score.feasible]
+    possible = {key for record in cell for key in record.values}
+    for witnesses in (of_algorithm, of_problem):
+        if witnesses:
+            possible &= set().union(*witnesses)
+    return given | possible
+
+
+def _score(record: Record, metrics: set[str]) -> Score:
+    values = {key: record.values.get(key) for key in metrics}
+    lacking = sorted(key for key, value in values.items() if value is None or value == math.inf)
+    if lacking and _succeeded(record):
         raise ValueError(
-            f"{table.path} has no column for {', '.join(missing)}; it needs a row a run, "
-            "under the header problem,algorithm,seed,igd,hv"
+            f"{record.place} is partly feasible and partly not, as it has no finite {lacking[0]}; "
+            "fill that in, or leave all the scores of an infeasible run empty"
         )
-    return columns
+    feasible: bool | None
+    if lacking or record.feasible is False:
+        values, feasible = {key: 0.0 if key == HV.key else math.inf for key in metrics}, False
+    else:
+        # A hypervolume of 0 alone does not tell: the points may lie beyond the reference point.
+        feasible = _succeeded(record) or None
+    known = {metric.key: values.get(metric.key) for metric in METRICS}
+    return Score(feasible=feasible, evaluations=record.evaluations, **known)
 
 
-def _text(table: Table, row: Row, column: int) -> str:
-    if not row.cells[column]:
-        raise ValueError(f"{table.place(row, column)} is empty; fill it in on every row")
-    return row.cells[column]
+def _succeeded(record: Record) -> bool:
+    """Whether the run is said to be feasible, or has a score that only a feasible run can have."""
+    if record.feasible is not None:
+        return record.feasible
+    return any(
+        value is not None and (value > 0 if key == HV.key else value < math.inf)
+        for key, value in record.values.items()
+    )
 
 
-def _score(table: Table, row: Row, columns: dict[str, int]) -> Score:
-    igd, hv = (_value(table, row, columns.get(metric.key)) for metric in METRICS)
-    if hv == math.inf:
-        raise ValueError(f"{table.place(row, columns['hv'])} is infinite; write 0 if infeasible")
-    stated = _feasible(table, row, columns.get("feasible"))
-    if stated is False or any(value is not None and not value < math.inf for value in (igd, hv)):
-        if stated or (stated is None and any(v and v < math.inf for v in (igd, hv))):
-            raise ValueError(
-                f"{table.path}, line {row.line} is partly feasible and partly not; "
-                "give an infeasible run an igd of inf and an hv of 0"
-            )
-        return _INFEASIBLE._replace(**{m.key: None for m in METRICS if m.key not in columns})
-    # A hypervolume of 0 alone does not tell: the points may lie beyond the reference point.
-    return Score(igd, hv, True if stated or igd is not None or hv else None)
+def _given(records: Iterable[Record]) -> set[str]:
+    return {key for r in records for key, value in r.values.items() if value is not None}
 
 
-def _value(table: Table, row: Row, column: int | None) -> float | None:
-    if column is None or not row.cells[column]:
-        return None
-    value = table.number(row, column)
-    if value < 0:
-        raise ValueError(f"{table.place(row, column)}: {value} is negative; check its sign")
-    return value
-
-
-def _feasible(table: Table, row: Row, column: int | None) -> bool | None:
-    if column is None or not row.cells[column]:
-        return None
-    text = row.cells[column].lower()
-    if text not in _TRUTHS:
-        raise ValueError(f"{table.place(row, column)}: expected 1 or 0, got {text!r}")
-    return _TRUTHS[text]
-
-
-def _known(score: Score) -> tuple[bool, bool]:
-    return score.igd is not None, score.hv is not None
+def _known(score: Score) -> set[str]:
+    return {metric.key for metric in METRICS if getattr(score, metric.key) is not None}

@@ -1,26 +1,33 @@
 """A report's figures. This package imports matplotlib, so it is itself imported only to draw."""
 
 import warnings
+from collections.abc import Sequence
 
 import matplotlib
 
+from torchpps.report.analysis import Analysis
 from torchpps.report.document import Section
-from torchpps.report.figures import convergence, drawing, fronts, stages
-from torchpps.report.scores import METRICS, Metric, Scores
+from torchpps.report.figures import convergence, drawing, fronts, ranks, stages
+from torchpps.report.scores import HV, IGD, Metric, Scores
 from torchpps.results.result import Result
 from torchpps.study.folder import StudyFolder
 
 
-def figure_sections(folder: StudyFolder, scores: Scores, control: str) -> list[Section]:
+def figure_sections(
+    folder: StudyFolder | None, scores: Scores, analyses: Sequence[Analysis], control: str
+) -> list[Section]:
     with matplotlib.rc_context(drawing.STYLE), warnings.catch_warnings():
         # A label in a script that the font lacks would give a warning for every character.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        return [section for section in _sections(folder, scores, control) if section.pictures]
+        ranked = [ranks.draw_ranks(a) for a in analyses if a.tests and len(a.complete) > 1]
+        sections = [Section("Critical differences", pictures=ranked)]
+        sections += [] if folder is None else _of_stored_runs(folder, scores, control)
+        return [section for section in sections if section.pictures]
 
 
-def _sections(folder: StudyFolder, scores: Scores, control: str) -> list[Section]:
+def _of_stored_runs(folder: StudyFolder, scores: Scores, control: str) -> list[Section]:
     front_pictures, stage_pictures = [], []
-    bands: dict[Metric, dict[str, dict[str, convergence.Band]]] = {metric: {} for metric in METRICS}
+    bands: dict[Metric, dict[str, dict[str, convergence.Band]]] = {IGD: {}, HV: {}}
     for label in folder.problems:
         # One problem at a time, since a whole study's histories may not fit in memory.
         results = _results(folder, scores, label)
@@ -30,16 +37,18 @@ def _sections(folder: StudyFolder, scores: Scores, control: str) -> list[Section
         if len(first.objective_names) > 1:
             runs = {a: fronts.median_run(r, scores.runs[label, a]) for a, r in results.items()}
             front_pictures.append(fronts.draw_fronts(label, runs, first, problem))
+        else:
+            front_pictures.append(fronts.draw_best_values(label, results))
         if staged := [name for name, result in results.items() if stages.has_stages(result)]:
             chosen = control if control in staged else staged[0]
             stage_pictures.append(stages.draw_stages(label, chosen, results[chosen], problem))
-        for metric in METRICS:
+        for metric in bands:
             for algorithm, result in results.items():
                 if (band := convergence.band(result, metric)) is not None:
                     bands[metric].setdefault(label, {})[algorithm] = band
     curves = [
         picture
-        for metric in METRICS
+        for metric in bands
         for picture in convergence.draw_convergence(metric, bands[metric], folder.algorithms)
     ]
     return [

@@ -4,7 +4,7 @@ import io
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -48,62 +48,90 @@ VIOLATED = {"linestyle": "none", "marker": "x", "markeredgewidth": 0.5, "color":
 TRUE = {"linestyle": "none", "marker": "o", "markeredgewidth": 0, "color": "black"}
 
 _DPI = 160
-_COLUMNS = 4
-# In inches; four columns fill the width of a page. Fixed margins draw far quicker than fitted ones.
-_PITCH, _LEFT, _BELOW, _ABOVE, _RIGHT, _LEGEND_ROW = 1.8, 0.44, 0.32, 0.2, 0.14, 0.17
-_TITLE_CHARACTERS, _LEGEND_CHARACTERS = 22, 60
+# In inches. Fixed margins draw far quicker than fitted ones.
+_PAGE, _LEGEND_ROW = 7.2, 0.17
+_TITLE_CHARACTERS, _LEGEND_CHARACTERS = 88, 60  # Across the page.
 # How far past the true front the limits may follow other points, in multiples of its extent.
 _FARTHEST = 5
+
+
+class Shape(NamedTuple):
+    """A kind of panel: how many fill a page's width, height over width, and margins in inches."""
+
+    columns: int
+    aspect: float
+    left: float
+    below: float
+    right: float
+    above: float = 0.2
+    projection: str | None = None
+
+
+SQUARE = Shape(4, 1, left=0.48, below=0.32, right=0.12)
+SPACE = Shape(4, 1, left=0.16, below=0.04, right=0, projection="3d")
 
 
 class Sheet:
     """A figure of equal panels in rows, with a legend below them."""
 
     def __init__(
-        self, titles: Sequence[str], legend: Sequence[tuple[Artist, str]], *, three_d: bool = False
+        self, titles: Sequence[str], legend: Sequence[tuple[Artist, str]], shape: Shape = SQUARE
     ) -> None:
-        rows = math.ceil(len(titles) / _COLUMNS)
+        rows = math.ceil(len(titles) / shape.columns)
         columns = math.ceil(len(titles) / rows)
-        pitch = _PITCH * (1 if columns == _COLUMNS else 4 / 3)
-        wrapped = [textwrap.wrap(printable(title), _TITLE_CHARACTERS) for title in titles]
-        above = _ABOVE + 0.12 * (max(map(len, wrapped)) - 1)
-        left, below, right = (0.16, 0.04, 0.0) if three_d else (_LEFT, _BELOW, _RIGHT)
-        side = pitch - left - right
-        step = below + side + above
+        pitch = _PAGE / max(columns, shape.columns - 1, 2)
+        wrapped = [
+            textwrap.wrap(printable(title), _TITLE_CHARACTERS // shape.columns) for title in titles
+        ]
+        above = shape.above + 0.12 * (max(map(len, wrapped)) - 1)
+        left, below, three_d = shape.left, shape.below, shape.projection is not None
+        side = pitch - left - shape.right
+        tall = side * shape.aspect
+        step = below + tall + above
         width = max(columns, 2) * pitch
         labels = [
             textwrap.wrap(printable(label), _LEGEND_CHARACTERS) or [""] for _, label in legend
         ]
-        entries = [0.42 + 0.058 * max(map(len, lines)) for lines in labels]
+        entries = [0.5 + 0.058 * max(map(len, lines)) for lines in labels]
         across = len(legend) if sum(entries) < width else max(1, int(width / max(entries)))
         foot = 0.08 + _LEGEND_ROW * math.ceil(len(legend) / across) * max(map(len, labels))
         height = rows * step + foot
-        self.figure = Figure(figsize=(width, height), dpi=_DPI)
+        self.figure = blank(width, height)
         self.panels: list[Any] = []
         for index, lines in enumerate(wrapped):
             row, column = divmod(index, columns)
             x = (width - columns * pitch) / 2 + column * pitch + left
             y = foot + (rows - 1 - row) * step + below
-            place = (x / width, y / height, side / width, side / height)
-            axes = self.figure.add_axes(place, projection="3d" if three_d else None)
-            axes.set_title(literal("\n".join(lines)), y=1)
+            place = (x / width, y / height, side / width, tall / height)
+            axes = self.figure.add_axes(place, projection=shape.projection)
+            axes.set_title(literal("\n".join(lines)), y=1 + (shape.above - 0.2) / tall)
             for name in "xyz" if three_d else "xy":
-                locator = MaxNLocator(4 if three_d else 5, steps=[1, 2, 5, 10])
+                locator = MaxNLocator(4 if three_d else 5, steps=[1, 2, 5, 10], min_n_ticks=3)
                 getattr(axes, f"{name}axis").set_major_locator(locator)
             if not three_d:
-                axes.xaxis.set_label_coords(0.5, -0.17 / side)
+                axes.xaxis.set_label_coords(0.5, -0.17 / tall)
                 axes.yaxis.set_label_coords((0.14 - left) / side, 0.5)
             self.panels.append(axes)
         handles = [handle for handle, _ in legend]
         # The space keeps a label that begins with "_", which matplotlib would hide.
         texts = [literal(" " + "\n ".join(lines)) for lines in labels]
-        self.figure.legend(handles, texts, loc="lower center", ncols=across, handletextpad=0.3)
+        self.figure.legend(
+            handles, texts, loc="lower center", ncols=across, handletextpad=0.3, handlelength=3
+        )
 
     def picture(self, name: str, caption: str) -> Picture:
-        png, pdf = io.BytesIO(), io.BytesIO()
-        self.figure.savefig(png, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
-        self.figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
-        return Picture(name, caption, png.getvalue(), pdf.getvalue())
+        return picture(self.figure, name, caption)
+
+
+def blank(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), dpi=_DPI)
+
+
+def picture(figure: Figure, name: str, caption: str) -> Picture:
+    png, pdf = io.BytesIO(), io.BytesIO()
+    figure.savefig(png, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
+    figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
+    return Picture(name, caption, png.getvalue(), pdf.getvalue())
 
 
 def plain(label: str) -> str:
@@ -111,7 +139,7 @@ def plain(label: str) -> str:
 
 
 def key(style: dict[str, Any]) -> Line2D:
-    """A legend's entry for points of that style."""
+    """A legend's entry for points or lines of that style."""
     return Line2D([], [], markersize=4, **style)
 
 
@@ -132,7 +160,12 @@ def distinct(f: np.ndarray, view: np.ndarray, cells: int) -> np.ndarray:
 
 
 def limits(
-    clouds: Sequence[np.ndarray], front: np.ndarray | None, objectives: int, *, follow: bool = False
+    clouds: Sequence[np.ndarray],
+    front: np.ndarray | None,
+    objectives: int,
+    *,
+    follow: bool = False,
+    margin: float = 0.08,
 ) -> np.ndarray:
     """`(2, objectives)`: bounds that hold the true front and every cloud but for its stragglers."""
     bulks = [_bulk(cloud) for cloud in clouds if len(cloud)]
@@ -141,10 +174,10 @@ def limits(
         return np.array([[0.0] * objectives, [1.0] * objectives])
     low, high = shown.min(axis=0), shown.max(axis=0)
     if front is not None and not follow and np.ptp(front, axis=0).all():
-        reach = _FARTHEST * np.ptp(front, axis=0)
+        reach = _reach(bulks, front) * np.ptp(front, axis=0)
         low = np.maximum(low, front.min(axis=0) - reach)
         high = np.minimum(high, front.max(axis=0) + reach)
-    pad = 0.08 * np.where(high > low, high - low, np.where(high != 0, np.abs(high), 1))
+    pad = np.where(high > low, margin * (high - low), 0.08 * np.where(high != 0, np.abs(high), 1))
     return np.stack([low - pad, high + pad])
 
 
@@ -164,6 +197,13 @@ def inside(axes: Any, f: np.ndarray, view: np.ndarray) -> np.ndarray:
             bbox=ground,
         )
     return within
+
+
+def _reach(clouds: Sequence[np.ndarray], front: np.ndarray) -> float:
+    """In extents of the front: `_FARTHEST`, or as far as it takes to show half of the clouds."""
+    low, high = front.min(axis=0), front.max(axis=0)
+    far = sorted((np.maximum(f - high, low - f) / (high - low)).max() for f in clouds)
+    return max(_FARTHEST, far[(len(far) - 1) // 2] if far else 0)
 
 
 def _bulk(cloud: np.ndarray) -> np.ndarray:

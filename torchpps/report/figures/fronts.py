@@ -1,16 +1,16 @@
 """Each algorithm's run of median hypervolume on one problem."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.collections import LineCollection
 
 from torchpps.metrics.indicators import as_array
 from torchpps.problem.problem import Problem
 from torchpps.report.document import Picture
-from torchpps.report.figures import drawing
+from torchpps.report.figures import drawing, parallel
 from torchpps.report.figures.plane import Plane, axis_names, true_front
 from torchpps.report.scores import Score
 from torchpps.results.result import Result
@@ -18,6 +18,9 @@ from torchpps.results.run import Run
 from torchpps.study.folder import file_name
 
 _PALE = drawing.TRUE | {"color": "0.8"}
+_POINTS = drawing.FOUND, drawing.VIOLATED, _PALE
+_LINES = parallel.FOUND, parallel.VIOLATED, parallel.TRUE
+_VIOLATED = "least violated (infeasible run)"
 
 
 def median_run(result: Result, scores: Mapping[str, Score]) -> Run:
@@ -35,30 +38,65 @@ def draw_fronts(
 ) -> Picture:
     """A panel for each of `runs`. `result` is any on the problem, for its names and true front."""
     clouds = [drawing.finite(as_array(run.least_violated.f)) for run in runs.values()]
-    styles = [drawing.FOUND if run.feasible else drawing.VIOLATED for run in runs.values()]
-    kinds = {"front found": drawing.FOUND, "least violated (infeasible run)": drawing.VIOLATED}
+    names, front = axis_names(result), true_front(result)
+    found, violated, true = _LINES if len(names) > 3 else _POINTS
+    styles = [found if run.feasible else violated for run in runs.values()]
+    kinds = {"front found": found, _VIOLATED: violated}
     legend: list[tuple[Artist, str]] = [
         (drawing.key(style), name) for name, style in kinds.items() if style in styles
     ]
-    names, front = axis_names(result), true_front(result)
+    known: list[tuple[Artist, str]] = [] if front is None else [(drawing.key(true), "true front")]
     if len(names) == 2:
         plane = Plane(result, problem, clouds)
         sheet = drawing.Sheet(list(runs), legend + plane.legend())
         for axes, f, style in zip(sheet.panels, clouds, styles, strict=True):
             plane.draw(axes)
             axes.plot(*f[drawing.inside(axes, f, plane.view)].T, markersize=3.4, **style)
-    else:
-        legend += [] if front is None else [(drawing.key(_PALE), "true front")]
-        sheet = drawing.Sheet(list(runs), legend, three_d=len(names) == 3)
-        shared = drawing.limits(clouds, front, len(names))
+    elif len(names) == 3:
+        sheet = drawing.Sheet(list(runs), legend + known, drawing.SPACE)
+        view = drawing.limits(clouds, front, 3)
         for axes, f, style in zip(sheet.panels, clouds, styles, strict=True):
-            if len(names) == 3:
-                _in_space(axes, f, style, front, names)
-            else:
-                _in_parallel(axes, f[drawing.inside(axes, f, shared)], style, front, shared, names)
+            _in_space(axes, f, style, front, view, names)
+    else:
+        scales = parallel.Parallel(names, front, clouds)
+        sheet = drawing.Sheet(list(runs), legend + known, scales.shape)
+        for axes, f, style in zip(sheet.panels, clouds, styles, strict=True):
+            scales.draw(axes, f, style)
     seeds = ", ".join(str(run.seed) for run in runs.values())
     caption = f"Each algorithm's run of median HV on {label} (by panel, seed {seeds})."
-    return sheet.picture(f"fronts-{file_name(label)}", caption)
+    return sheet.picture(_name(label), caption)
+
+
+def draw_best_values(label: str, results: Mapping[str, Result]) -> Picture:
+    """With one objective a front is a single value, so every run is shown."""
+    first = next(iter(results.values()))
+    names = [drawing.plain(textwrap.shorten(name, 40, placeholder="...")) for name in results]
+    figure = drawing.blank(4.8, 0.75 + 0.2 * len(results))
+    figure.set_layout_engine("constrained")
+    axes: Any = figure.add_subplot(xlabel=axis_names(first)[0], ylim=(len(results) - 0.5, -0.5))
+    axes.set_yticks(range(len(results)), names)
+    axes.grid(axis="y")
+    for is_feasible, style, name in (
+        (True, drawing.FOUND, "best value"),
+        (False, drawing.VIOLATED, _VIOLATED),
+    ):
+        points = [
+            (float(run.least_violated.f[0, 0]), row)
+            for row, result in enumerate(results.values())
+            for run in result
+            if run.feasible == is_feasible and len(run.least_violated.f)
+        ]
+        if points:
+            axes.plot(*np.transpose(points), markersize=4, alpha=0.7, label=name, **style)
+    if (front := true_front(first)) is not None:
+        axes.axvline(front[0, 0], color="black", linewidth=0.6, label="true optimum")
+    if axes.lines:
+        figure.legend(loc="outside lower center", ncols=3, handletextpad=0.3)
+    return drawing.picture(figure, _name(label), f"The value that each run ended with on {label}.")
+
+
+def _name(label: str) -> str:
+    return f"fronts-{file_name(label)}"
 
 
 def _in_space(
@@ -66,10 +104,9 @@ def _in_space(
     f: np.ndarray,
     style: dict[str, Any],
     front: np.ndarray | None,
+    view: np.ndarray,
     names: list[str],
 ) -> None:
-    """Within limits of its own, since one far front would shrink all the others to specks."""
-    view = drawing.limits([f], front, 3, follow=True)
     if front is not None:
         axes.plot(*drawing.distinct(front, view, 55).T, markersize=2.8, rasterized=True, **_PALE)
     axes.plot(*f[drawing.inside(axes, f, view)].T, markersize=2, **style)
@@ -81,22 +118,3 @@ def _in_space(
         axis.set_label_text(name)
         axis.labelpad = -8
         axis.set_pane_color("white")
-
-
-def _in_parallel(
-    axes: Any,
-    f: np.ndarray,
-    style: dict[str, Any],
-    front: np.ndarray | None,
-    view: np.ndarray,
-    names: list[str],
-) -> None:
-    """A line a point, with each objective scaled to the range that all panels share."""
-    places = np.arange(len(names))
-    for points, colour in ((front, _PALE["color"]), (f, style["color"])):
-        if points is not None:
-            heights = (drawing.thinned(points, 300) - view[0]) / (view[1] - view[0])
-            lines = [np.column_stack([places, row]) for row in heights]
-            axes.add_collection(LineCollection(lines, colors=colour, linewidths=0.5, alpha=0.7))
-    axes.set(xlim=(0, len(names) - 1), ylim=(0, 1), ylabel="share of the range shown")
-    axes.set_xticks(places, names, rotation=90 if sum(map(len, names)) > 20 else 0)

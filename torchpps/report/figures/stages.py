@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from torchpps.algorithms import ALGORITHMS
+from torchpps.algorithms import get_algorithm
 from torchpps.algorithms.hooks import Hooks
 from torchpps.algorithms.m2m import M2M
 from torchpps.metrics.indicators import as_array
@@ -21,6 +21,7 @@ from torchpps.results.result import Result, scoring_of
 from torchpps.study.folder import file_name
 
 _BORDER: dict[str, Any] = {"color": "0.35", "linewidth": 0.35}
+_CURVES = "pulling", "feasible_fraction"
 _TAKEN_HOLD = 0.25  # The population's feasible share.
 
 
@@ -30,7 +31,7 @@ class Moment(NamedTuple):
 
 
 def has_stages(result: Result) -> bool:
-    return "pulling" in result.history.diagnostics and len(result.objective_names) == 2
+    return len(result.objective_names) == 2 and set(_CURVES) <= result.history.diagnostics.keys()
 
 
 def moments(pulling: list[bool], feasible_share: list[float]) -> list[Moment]:
@@ -49,15 +50,13 @@ def borders(result: Result, snapshot: int) -> tuple[np.ndarray, np.ndarray] | No
 
     The ideal point is not stored, so the best values of the snapshots so far stand for it.
     """
-    settings = result.settings
-    kind = ALGORITHMS.get(settings["algorithm"].pop("name"))
-    if kind is None or not issubclass(kind, M2M):
-        return None
-    algorithm, history = kind(**settings["algorithm"]), result.history
-    if (
-        Hooks(algorithm).phase(int(history.evaluations[snapshot]), settings["evaluations"])
-        == "merged"
-    ):
+    settings, history = result.settings, result.history
+    try:
+        algorithm = get_algorithm(settings["algorithm"].pop("name"), **settings["algorithm"])
+    except (TypeError, ValueError):
+        return None  # A user's own, which may have inherited its name but not its sub-regions.
+    phase = Hooks(algorithm).phase(int(history.evaluations[snapshot]), settings["evaluations"])
+    if not isinstance(algorithm, M2M) or phase == "merged":
         return None
     signs = scoring_of(result).signs
     f = trail_of(history).population_f[: snapshot + 1].double()
@@ -72,7 +71,7 @@ def borders(result: Result, snapshot: int) -> tuple[np.ndarray, np.ndarray] | No
 
 def draw_stages(label: str, algorithm: str, result: Result, problem: Problem | None) -> Picture:
     history = result.history
-    pulling, share = (history.diagnostics[name][:, 0] for name in ("pulling", "feasible_fraction"))
+    pulling, share = (history.diagnostics[name][:, 0] for name in _CURVES)
     shown = moments(pulling.bool().tolist(), share.tolist())
     f, violation = (
         as_array(trail_of(history).population_f),

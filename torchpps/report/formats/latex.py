@@ -8,7 +8,9 @@ from collections.abc import Iterable, Sequence
 from torchpps.report.document import Cell, Document, Picture, Table, printable
 
 # What fits on a page at a size that can be read.
-_MOST_ROWS, _MOST_COLUMNS = 46, 9
+_MOST_ROWS, _MOST_CHARACTERS = 40, 175
+# A column of running text: its share of the line, and the characters that this holds.
+_WRAPPED_SHARE, _WRAPPED_CHARACTERS = 0.55, 55
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[a4paper,margin=2cm]{geometry}
 \usepackage{booktabs,graphicx}
@@ -49,9 +51,11 @@ def document_text(document: Document) -> str:
 
 def table_text(table: Table) -> str:
     """A float, or several where one would not fit on a page."""
+    widest = max(len(cell.text) + 3 for row in table.rows for cell in row[table.stubs :])
+    most = len(table.header) if table.wraps else _MOST_CHARACTERS // widest
     parts = [
         table._replace(groups=[table.groups[i] for i in groups]).columns(columns)
-        for columns in _even_parts(range(table.stubs, len(table.header)), _MOST_COLUMNS)
+        for columns in _even_parts(range(table.stubs, len(table.header)), most)
         for groups in _pages(table)
     ]
     return "\n".join(_float(part, index) for index, part in enumerate(parts))
@@ -65,17 +69,29 @@ def _even_parts(indices: range, most: int) -> list[Sequence[int]]:
 
 def _pages(table: Table) -> list[list[int]]:
     pages: list[list[int]] = [[]]
-    for index, group in enumerate(table.groups):
-        if pages[-1] and sum(len(table.groups[i]) for i in pages[-1]) + len(group) > _MOST_ROWS:
+    heights = [sum(_height(table, row) for row in group) for group in table.groups]
+    for index, height in enumerate(heights):
+        if pages[-1] and sum(heights[i] for i in pages[-1]) + height > _MOST_ROWS:
             pages.append([])
         pages[-1].append(index)
     return pages
 
 
+def _height(table: Table, row: Sequence[Cell]) -> int:
+    return 1 + table.wraps * (len(row[-1].text) // _WRAPPED_CHARACTERS)
+
+
+def _row(table: Table, row: Sequence[Cell]) -> str:
+    cells = list(map(_cell, row))
+    if _height(table, row) > 1:
+        cells[-1] = rf"\parbox[t]{{{_WRAPPED_SHARE}\linewidth}}{{\raggedright {cells[-1]}\strut}}"
+    return _line(cells)
+
+
 def _float(table: Table, index: int) -> str:
     bold = any(cell.best for row in table.rows for cell in row)
     caption = f"{table.title}, continued." if index else table.caption + " Bold is best." * bold
-    groups = ["\n".join(_line(map(_cell, row)) for row in group) for group in table.groups]
+    groups = ["\n".join(_row(table, row) for row in group) for group in table.groups]
     lines = [
         r"\begin{table}[!htbp]",
         r"\centering\small",

@@ -16,14 +16,15 @@ h3 { margin: 1.8rem 0 0; }
 .caption, figcaption { color: #57606a; margin: 0.2rem 0 0.6rem; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; border-block: 2px solid; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.1rem 0.7rem; text-align: left; white-space: nowrap; }
+th, td { padding: 0.1rem 0.7rem; text-align: left; white-space: nowrap; vertical-align: top; }
+.wraps td:last-child { white-space: normal; min-width: 12rem; }
 tbody { border-top: 1px solid #d0d7de; }
 tbody th { font-weight: normal; }
 .best { font-weight: bold; background: #e3f1fa; }
 figure { margin: 1.5rem 0 2.5rem; }
 img { max-width: 100%; }
 """
-_MARKS = {"+": " +", "-": " &minus;", "": ""}
+_MARKS = {"+": " +", "-": " &minus;", "=": " =", "": ""}
 
 
 def document_text(document: Document) -> str:
@@ -58,7 +59,7 @@ def _table(table: Table) -> str:
     header = "".join(f'<th scope="col">{_escaped(name)}</th>' for name in table.header)
     lines = [
         f'<p class="caption">{_escaped(table.caption)}</p>',
-        f'<div class="scroll"><table>\n<thead><tr>{header}</tr></thead>',
+        f'<div class="scroll{" wraps" * table.wraps}"><table>\n<thead><tr>{header}</tr></thead>',
     ]
     for group in table.groups:
         lines.append("<tbody>")

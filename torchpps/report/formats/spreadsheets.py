@@ -1,15 +1,26 @@
-"""A report's numbers as CSV files, with a row a record and every digit."""
+"""A report as CSV files."""
 
 from collections.abc import Sequence
 
 from torchpps.metrics.adjustments import ADJUSTMENTS
 from torchpps.report.analysis import Analysis, Summary
+from torchpps.report.document import Table
 from torchpps.results.export import csv_text
+
+# Every report has this file, and writes it first.
+POST_HOC = "post-hoc.csv"
+
+
+def table_text(table: Table) -> str:
+    """A table as it is printed, to paste into a spreadsheet or a word processor."""
+    rows = ([f"{cell.text} {cell.mark}".rstrip() for cell in row] for row in table.rows)
+    return csv_text([table.header, *rows])
 
 
 def csv_files(analyses: Sequence[Analysis]) -> dict[str, str]:
-    files = {f"{analysis.metric.key}.csv": _summaries(analysis) for analysis in analyses}
-    files |= {"ranks.csv": _ranks(analyses), "post-hoc.csv": _post_hoc(analyses)}
+    """The numbers, with a row a record and every digit."""
+    files = {POST_HOC: _post_hoc(analyses), "ranks.csv": _ranks(analyses)}
+    files |= {f"{analysis.metric.key}.csv": _summaries(analysis) for analysis in analyses}
     return {name: csv_text(rows) for name, rows in files.items()}
 
 

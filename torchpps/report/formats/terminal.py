@@ -11,7 +11,7 @@ from rich.text import Text
 
 from torchpps.report.document import Cell, Document, Table, printable
 
-_GAP = 2
+_GAP, _LEAST_WRAPPED = 2, 24
 _WIDTH_IN_A_FILE = 200
 
 
@@ -42,6 +42,8 @@ def _parts(table: Table, width: int) -> Iterator[Table]:
     lines = [[printable(name) for name in table.header]]
     lines += [[_text(cell).plain for cell in row] for row in table.rows]
     widths = [max(map(cell_len, column)) + _GAP for column in zip(*lines, strict=True)]
+    if table.wraps:
+        widths[-1] = min(widths[-1], _LEAST_WRAPPED)
     room = width + _GAP - sum(widths[: table.stubs])
     chosen: list[int] = []
     for column in range(table.stubs, len(widths)):
@@ -54,8 +56,9 @@ def _parts(table: Table, width: int) -> Iterator[Table]:
 
 def _drawn(table: Table) -> RichTable:
     drawn = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
-    for name in table.header:
-        drawn.add_column(Text(f"\n{printable(name)}"), overflow="fold")
+    for index, name in enumerate(table.header, 1):
+        is_kept_whole = table.wraps and index < len(table.header)
+        drawn.add_column(Text(f"\n{printable(name)}"), overflow="fold", no_wrap=is_kept_whole)
     for row in table.rows:
         drawn.add_row(*map(_text, row))
     return drawn

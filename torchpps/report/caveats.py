@@ -1,0 +1,83 @@
+"""What a reader must know before trusting a report's numbers."""
+
+import math
+
+from torchpps.metrics.adjustments import ALPHA
+from torchpps.metrics.estimates import FINAL_FRONTS
+from torchpps.report.analysis import Analysis
+from torchpps.report.document import counted, listed
+from torchpps.report.scores import Scores
+
+# A tool may overshoot its budget by part of a generation.
+_SAME_BUDGET = 1.01
+
+
+def overview(scores: Scores) -> list[str]:
+    """What was compared, what is missing, and what may be unfair."""
+    runs = sum(map(len, scores.runs.values()))
+    notes = [
+        f"{counted(len(scores.algorithms), 'algorithm')} on "
+        f"{counted(len(scores.problems), 'problem')}: {counted(runs, 'run')}."
+    ]
+    budgets = {scores.budget(*cell) or 0 for cell in scores.runs}
+    if len(budgets) == 1 and all(budgets):
+        notes[0] += f" Each had {counted(budgets.pop(), 'evaluation')}."
+    cells = [(p, a) for p in scores.problems for a in scores.algorithms]
+    if missing := [f"{a} on {p}" for p, a in cells if (p, a) not in scores.runs]:
+        notes.append(f"No runs of {listed(missing)}.")
+    if scores.guests == scores.algorithms:
+        notes.append(
+            "The scores are as the table gives them. They compare fairly only if measured with "
+            "the same budgets, reference fronts and reference points."
+        )
+    elif scores.guests:
+        notes.append(
+            f"The scores of {listed(scores.guests)} are as their files give them. They compare "
+            "fairly only if measured with the study's budget, true fronts and reference points."
+        )
+    return notes + unequal_budgets(scores)
+
+
+def unequal_budgets(scores: Scores) -> list[str]:
+    """A sentence for each way in which the algorithms on a problem had different budgets."""
+    problems: dict[str, list[str]] = {}
+    for problem in scores.problems:
+        holders: dict[int, list[str]] = {}
+        for algorithm in scores.algorithms:
+            if budget := scores.budget(problem, algorithm):
+                holders.setdefault(budget, []).append(algorithm)
+        # What was used is held against what was allowed, as whole generations leave a remainder.
+        most = max(scores.used(problem, algorithm) or 0 for algorithm in scores.algorithms)
+        if len(holders) > 1 and most > _SAME_BUDGET * min(holders):
+            shares = (f"{counted(n, 'evaluation')} for {listed(of)}" for n, of in holders.items())
+            problems.setdefault("; ".join(shares), []).append(problem)
+    return [f"The budgets differ on {listed(where)}: {how}." for how, where in problems.items()]
+
+
+def estimates(analysis: Analysis) -> str:
+    """A sentence to append to a caption, if any of the analysis rests on estimates."""
+    if not analysis.estimated:
+        return ""
+    return (
+        f" HV is a Monte Carlo estimate on {listed(analysis.estimated)}, "
+        f"with more than {FINAL_FRONTS.most_exact_objectives} objectives."
+    )
+
+
+def limits(analysis: Analysis) -> list[str]:
+    """Why a test is absent, or says little."""
+    if len(analysis.algorithms) < 2:
+        return ["Ranks and tests need two algorithms."]
+    notes = []
+    if not analysis.complete:
+        notes.append("No problem has runs of every algorithm, so there are no ranks.")
+    elif left_out := [p for p in analysis.problems if p not in analysis.complete]:
+        notes.append(f"The ranks leave out {listed(left_out)}, where an algorithm has no runs.")
+    if len(analysis.complete) == 1:
+        notes.append("The Friedman tests need two problems.")
+    if analysis.control not in analysis.algorithms:
+        notes.append(f"The control, {analysis.control}, has no {analysis.metric.name} to test by.")
+    most = max(cell.runs for cell in analysis.cells.values())
+    if 2 / math.comb(2 * most, most) >= ALPHA:
+        notes.append(f"With {counted(most, 'run')} each, no rank-sum test can be significant.")
+    return notes

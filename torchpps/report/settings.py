@@ -1,0 +1,147 @@
+"""The settings that a paper must state, from each cell's own stored result."""
+
+import contextlib
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from torchpps.report.document import Cell, Section, Table, counted, listed
+from torchpps.results.result import scoring_of
+from torchpps.study.folder import StudyFolder
+
+_UNKNOWN = "?"
+# An algorithm's settings that have a column of their own.
+_COLUMNS = ("name", "population", "archive")
+
+
+class Setup(NamedTuple):
+    """What one cell was run with. Any of its settings may be absent."""
+
+    problem: str
+    algorithm: str
+    settings: Mapping[str, Any]
+    objectives: int | None = None
+    front_points: int | None = None
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        return self.settings.get("algorithm") or {}
+
+
+def read_setups(folder: StudyFolder, cells: Iterable[tuple[str, str]]) -> list[Setup]:
+    return [_setup(folder, problem, algorithm) for problem, algorithm in cells]
+
+
+def settings_section(folder: StudyFolder, setups: Sequence[Setup]) -> Section:
+    tables = [_problems(folder, setups), _algorithms(setups), _runs(setups), _points(folder)]
+    return Section("Settings", tables=tables)
+
+
+def _setup(folder: StudyFolder, problem: str, algorithm: str) -> Setup:
+    result = None
+    # The tables need only runs.csv, so a cell that is lost or damaged does not stop them.
+    with contextlib.suppress(ValueError):
+        result = folder.result(problem, algorithm)
+    if result is None:
+        return Setup(problem, algorithm, {"algorithm": folder.manifest["algorithms"][algorithm]})
+    front = scoring_of(result).true_front
+    points = 0 if front is None else len(front)
+    return Setup(problem, algorithm, result.settings, len(result.objective_names), points)
+
+
+def _problems(folder: StudyFolder, setups: Sequence[Setup]) -> Table:
+    rows = []
+    for problem in dict.fromkeys(setup.problem for setup in setups):
+        own = {setup.algorithm: setup for setup in setups if setup.problem == problem}
+        columns = (
+            {a: len(s.settings.get("variable_names", ())) or None for a, s in own.items()},
+            {a: s.objectives for a, s in own.items()},
+            {a: s.settings.get("evaluations") for a, s in own.items()},
+            {a: s.front_points for a, s in own.items()},
+        )
+        record = folder.manifest["problems"][problem]
+        options = [f"{name}={_spelt(value)}" for name, value in record["options"].items()]
+        texts = [_agreed({a: _count(n) for a, n in each.items()}, "for") for each in columns]
+        rows.append([problem, *texts, ", ".join([record["name"], *options])])
+    header = ["Problem", "Variables", "Objectives", "Evaluations", "Front", "Definition"]
+    caption = (
+        "Evaluations is the budget of each run. "
+        "Front counts the points of the reference front that IGD and IGD+ are measured on."
+    )
+    return _table("problems", "Problems", caption, header, rows)
+
+
+def _algorithms(setups: Sequence[Setup]) -> Table:
+    rows = []
+    for algorithm in dict.fromkeys(setup.algorithm for setup in setups):
+        own = {setup.problem: setup.parameters for setup in setups if setup.algorithm == algorithm}
+        values = {
+            name: _agreed({p: _spelt(each[name]) for p, each in own.items() if name in each}, "on")
+            for name in dict.fromkeys(name for each in own.values() for name in each)
+        }
+        kind, population, archive = (values.pop(name, _UNKNOWN) for name in _COLUMNS)
+        archive = {"true": "yes", "false": "no"}.get(archive, archive)
+        parameters = ", ".join(f"{name}={value}" for name, value in values.items())
+        rows.append([algorithm, kind, population, archive, parameters])
+    header = ["Algorithm", "Method", "Population", "Archive", "Parameters"]
+    caption = (
+        "With an archive, a run returns the best feasible points that it ever met; without one, "
+        "those of its last population. A parameter that is unset follows the algorithm's own rule."
+    )
+    return _table("algorithms", "Algorithms", caption, header, rows)
+
+
+def _runs(setups: Sequence[Setup]) -> Table:
+    values: dict[str, dict[str, str]] = {}
+    for setup in setups:
+        settings = setup.settings
+        own = {"seeds": _seeds(settings["seeds"])} if "seeds" in settings else {}
+        own |= {k: _spelt(settings[k]) for k in ("dtype", "device", "compile") if k in settings}
+        own |= {f"{name} version": str(v) for name, v in settings.get("versions", {}).items()}
+        for name, text in own.items():
+            values.setdefault(name, {})[f"{setup.algorithm} on {setup.problem}"] = text
+    rows = [[name, _agreed(texts, "for")] for name, texts in values.items()]
+    caption = "Each algorithm ran once from each seed on each problem."
+    return _table("runs", "Runs", caption, ["Setting", "Value"], rows or [["seeds", _UNKNOWN]])
+
+
+def _points(folder: StudyFolder) -> Table:
+    rows = []
+    for problem in folder.problems:
+        point = folder.reference_point(problem)
+        text = "none" if point is None else ", ".join(f"{value:.6g}" for value in point.tolist())
+        rows.append([problem, text])
+    caption = "Every hypervolume of the study on a problem is measured from this point."
+    header = ["Problem", "Reference point"]
+    return _table("reference-points", "Reference points", caption, header, rows)
+
+
+def _table(name: str, title: str, caption: str, header: list[str], rows: list[list[str]]) -> Table:
+    return Table(name, title, caption, header, [[list(map(Cell, row))] for row in rows], wraps=True)
+
+
+def _agreed(texts: Mapping[str, str], preposition: str) -> str:
+    """The text that all share, or else the usual one and the places of the others."""
+    places: dict[str, list[str]] = {}
+    for place, text in texts.items():
+        if text != _UNKNOWN:
+            places.setdefault(text, []).append(place)
+    usual, *others = sorted(places, key=lambda text: -len(places[text])) or [_UNKNOWN]
+    exceptions = [f"{text} {preposition} {listed(places[text], most=None)}" for text in others]
+    return f"{usual} ({'; '.join(exceptions)})" if others else usual
+
+
+def _count(number: int | None) -> str:
+    return _UNKNOWN if number is None else f"{number:,}" if number else "none"
+
+
+def _spelt(value: Any) -> str:
+    if value is None:
+        return "unset"
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _seeds(seeds: Sequence[int]) -> str:
+    is_range = len(seeds) > 2 and list(seeds) == list(range(seeds[0], seeds[0] + len(seeds)))
+    which = f"{seeds[0]} to {seeds[-1]}" if is_range else ", ".join(map(str, seeds))
+    return f"{which} ({counted(len(seeds), 'run')})"
