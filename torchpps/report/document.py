@@ -68,6 +68,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def listed(names: Sequence[str], most: int | None = 6) -> str:
+def listed(names: Sequence[str], most: int = 6) -> str:
     shown = names[:most]
     return ", ".join(shown) + f" and {len(names) - len(shown)} more" * (len(shown) < len(names))

@@ -10,6 +10,7 @@ from torchpps.results.result import scoring_of
 from torchpps.study.folder import StudyFolder
 
 _UNKNOWN = "?"
+_MOST_PLACES = 20
 # An algorithm's settings that have a column of their own.
 _COLUMNS = ("name", "population", "archive")
 
@@ -127,7 +128,7 @@ def _agreed(texts: Mapping[str, str], preposition: str) -> str:
         if text != _UNKNOWN:
             places.setdefault(text, []).append(place)
     usual, *others = sorted(places, key=lambda text: -len(places[text])) or [_UNKNOWN]
-    exceptions = [f"{text} {preposition} {listed(places[text], most=None)}" for text in others]
+    exceptions = [f"{text} {preposition} {listed(places[text], _MOST_PLACES)}" for text in others]
     return f"{usual} ({'; '.join(exceptions)})" if others else usual
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from torchpps.report.document import Cell, Document, Picture, Table, printable
 
 # What fits on a page at a size that can be read.
-_MOST_ROWS, _MOST_CHARACTERS = 40, 175
+_MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS = 40, 9, 175
 # A column of running text: its share of the line, and the characters that this holds.
 _WRAPPED_SHARE, _WRAPPED_CHARACTERS = 0.55, 55
 _PREAMBLE = r"""\documentclass{article}
@@ -52,7 +52,7 @@ def document_text(document: Document) -> str:
 def table_text(table: Table) -> str:
     """A float, or several where one would not fit on a page."""
     widest = max(len(cell.text) + 3 for row in table.rows for cell in row[table.stubs :])
-    most = len(table.header) if table.wraps else _MOST_CHARACTERS // widest
+    most = _MOST_COLUMNS if table.wraps else min(_MOST_COLUMNS, _MOST_CHARACTERS // widest)
     parts = [
         table._replace(groups=[table.groups[i] for i in groups]).columns(columns)
         for columns in _even_parts(range(table.stubs, len(table.header)), most)

@@ -8,7 +8,8 @@ from torchpps.report.document import Cell, Document, Picture, Table, printable
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff;
-       max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+       max-width: 100rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+p, figcaption, .wraps { max-width: 72rem; }
 nav { display: flex; flex-wrap: wrap; gap: 0.3rem 1.2rem; }
 a { color: #0072b2; }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #d0d7de; }
