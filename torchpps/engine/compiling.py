@@ -10,6 +10,7 @@ import torch
 
 from torchpps.algorithms import hooks
 from torchpps.algorithms.base import Algorithm, State
+from torchpps.ops import fronts
 from torchpps.ops.tree import map_tensors, named_tensors
 
 Step: TypeAlias = Callable[..., Any]
@@ -45,13 +46,17 @@ class Steps:
             return step(self._algorithm, state, *arguments)
 
     def _call_compiled(self, step: Step, state: State, *arguments: Any) -> Any:
-        x, values, context = state.population.x, state.population.values, arguments[-1]
+        points, context = state.population, arguments[-1]
+        x = points.x
         waits = step is hooks.advance and hooks.Hooks(self._algorithm).reads_device(context.phase)
         graphed = x.device.type in _GRAPHED_DEVICES and not waits
-        shapes = (x.shape, values.shape, x.dtype, x.device, context.generations)
+        # torch never leaves a size of 0 or 1 open.
+        widths = min(points.constraints.shape[2], 2), points.extras.shape[2]
+        shapes = (x.shape, points.values.shape, widths, x.dtype, x.device, context.generations)
         _leave_constraint_count_open((state, *arguments))
         compiled = _compiled(self._algorithm, step, graphed, shapes)
         if graphed:
+            fronts.prepare_kernel(x)
             torch.compiler.cudagraph_mark_step_begin()
         outputs, was_traced = compiled(step, self._algorithm, state, *arguments)
         if not was_traced:

@@ -1,18 +1,46 @@
 """Non-dominated sorting within segments, by peeling off one front a pass.
 
 The points arrive sorted so that a dominating point comes before those it dominates. Two objectives
-then need only a running maximum, and more need one bit for each pair of points.
+then need only a running maximum, and more need one bit for each pair of points. On CUDA one Triton
+kernel takes the place of all passes.
 """
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from torchpps.kernels.gpu import peel as kernel
 
 # A packed key of 63 bits holds a segment, a 32-bit value and a position.
 MAX_POINTS = 46_000
 _WORD_BITS = 63  # The sign bit stays clear, so that `amax` finds any set bit.
 _PASSES_BETWEEN_READS = {"cpu": 3}
 _PASSES_BETWEEN_READS_ELSEWHERE = 16
+_never_waits = contextvars.ContextVar("never_waits", default=False)
+
+
+@contextlib.contextmanager
+def never_waiting() -> Iterator[None]:
+    """Peeling reads no device within this, not even the CPU, and so never stops early."""
+    token = _never_waits.set(True)
+    try:
+        yield
+    finally:
+        _never_waits.reset(token)
+
+
+def prepare_kernel(like: Tensor) -> None:
+    """Tries the kernel on the device of `like`, as must be done before a CUDA graph is captured."""
+
+    def every_pass(later_keys: Tensor, segment: Tensor, distinct: Tensor, passes: int) -> Tensor:
+        return _peel_in_passes(later_keys, segment, distinct, segment, passes, between_reads=passes)
+
+    if not _never_waits.get():
+        kernel.put_on_trial(like, every_pass)
 
 
 def changes(values: Tensor) -> Tensor:
@@ -100,10 +128,26 @@ class _Bitsets:
 def _peel(
     later_keys: Tensor, segment: Tensor, distinct: Tensor, need: Tensor, passes: int, may_wait: bool
 ) -> Tensor:
-    peeler = (_Staircase if later_keys.shape[1] == 1 else _Bitsets)(later_keys, segment, distinct)
+    prepare_kernel(segment)
+    if (ranks := kernel.ranks(later_keys, segment, distinct, passes)) is not None:
+        return ranks
     between_reads = _PASSES_BETWEEN_READS.get(
         segment.device.type, _PASSES_BETWEEN_READS_ELSEWHERE if may_wait else passes
     )
+    if _never_waits.get():
+        between_reads = passes
+    return _peel_in_passes(later_keys, segment, distinct, need, passes, between_reads)
+
+
+def _peel_in_passes(
+    later_keys: Tensor,
+    segment: Tensor,
+    distinct: Tensor,
+    need: Tensor,
+    passes: int,
+    between_reads: int,
+) -> Tensor:
+    peeler = (_Staircase if later_keys.shape[1] == 1 else _Bitsets)(later_keys, segment, distinct)
     for rank in range(passes):
         is_due = rank and rank % between_reads == 0
         if is_due and need.scatter_add(1, segment, peeler.minus_one_if_ranked()).amax() <= 0:
@@ -120,7 +164,7 @@ _opaque_peel.register_fake(lambda later_keys, segment, *_: segment.new_empty(seg
 def front_ranks(
     later_keys: Tensor, segment: Tensor, distinct: Tensor, need: Tensor, passes: int, may_wait: bool
 ) -> Tensor:
-    """Each point's front within its segment, from 0. Those not needed share a later one.
+    """Each point's front within its segment, from 0. Those not needed may share a later one.
 
     Args:
         later_keys: The objectives after the first, (runs, objectives - 1, points): order keys for

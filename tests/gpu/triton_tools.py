@@ -1,0 +1,123 @@
+"""Compiles Triton kernels for an A100, and runs them under the interpreter, in this process."""
+
+import contextlib
+import functools
+import re
+import subprocess
+import tempfile
+from unittest import mock
+
+import numpy as np
+import triton
+import triton.language as tl
+from torch._inductor.codecache import PyCodeCache
+from torch._inductor.runtime import triton_helpers
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+from triton.runtime import interpreter
+
+SM_80 = GPUTarget("cuda", 80, 32)
+MOST_SHARED_BYTES = 48 << 10  # What every CUDA GPU grants a block.
+_LIBDEVICE = {"pow": np.power, "nearbyint": np.rint} | {
+    name: getattr(np, name)
+    for name in ("ceil", "exp", "floor", "isinf", "isnan", "log", "signbit", "sqrt", "trunc")
+}
+
+
+@functools.cache
+def _autotuner(name, source):
+    with mock.patch.object(triton_helpers, "set_driver_to_gpu"):
+        return getattr(PyCodeCache.load(source), name)
+
+
+def compile_generated(kernel):
+    """The binary of one of Inductor's kernels, in the first configuration that it would try."""
+    tuner = _autotuner(kernel.name, kernel.source)
+    config = tuner.configs[0]
+    meta = tuner._create_compile_meta(config)
+    source = ASTSource(tuner.fn, meta["signature"], meta["constants"], meta["configs"][0])
+    return triton.compile(source, SM_80, tuner._create_compile_options(config, meta))
+
+
+def spilled_bytes(binary):
+    """What each thread keeps in slow memory, for want of registers."""
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(binary.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        return int(re.search(r"STACK:(\d+)", subprocess.check_output(command, text=True))[1])
+
+
+def run_generated(kernel, *arguments, stream):
+    """Launches one of Inductor's kernels, with the largest blocks that it would try."""
+    tuner = _autotuner(kernel.name, kernel.source)
+    config = max(tuner.configs, key=lambda each: each.kwargs.get("XBLOCK", 1))
+    arguments, grid = tuner._interpret_args_grid(arguments, config)
+    blocks = {name: size for name, size in config.kwargs.items() if name in tuner.fn.arg_names}
+    with interpreting():
+        tuner.fn[grid](*arguments, **blocks)
+
+
+@contextlib.contextmanager
+def interpreting():
+    """What TRITON_INTERPRET=1 does, though that would have to be set before Triton is imported."""
+
+    def launch(kernel, *arguments, **options):
+        return _interpreted(kernel.fn).run(*arguments, **options)
+
+    def call(helper, *arguments, **options):
+        return _interpreted(helper.fn).rewrite()(*arguments, **options)
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.multiple(triton.JITFunction, run=launch, __call__=call))
+        stack.enter_context(mock.patch.object(interpreter.ReduceOps, "generic_reduce", _reduce))
+        stack.enter_context(mock.patch.object(interpreter.ScanOps, "generic_scan", _scan))
+        functions = {name: _elementwise(function) for name, function in _LIBDEVICE.items()}
+        stack.enter_context(mock.patch.multiple(triton_helpers.libdevice, **functions))
+        stack.enter_context(np.errstate(all="ignore"))
+        stack.enter_context(triton.knobs.runtime.scope())
+        triton.knobs.runtime.interpret = True
+        stack.callback(interpreter._patch_lang(tl.sum.fn).restore)  # For Triton's own helpers.
+        yield
+
+
+_interpreted = functools.cache(interpreter.InterpretedFunction)
+
+
+def _elementwise(function):
+    def apply(first, *others):
+        values = function(first.handle.data, *(each.handle.data for each in others))
+        dtype = tl.int1 if values.dtype == bool else first.dtype
+        kind = tl.block_type(dtype, list(values.shape)) if first.type.is_block() else dtype
+        return tl.tensor(interpreter.TensorHandle(values, dtype), kind)
+
+    return apply
+
+
+# The interpreter's own reductions and scans call the combining function once for each element,
+# which takes minutes. These call it on whole arrays.
+
+
+def _combine(operation, inputs, left, right):
+    pairs = zip((*left, *right), inputs * 2, strict=True)
+    combined = operation.combine_fn(*(operation.to_tensor(a, like.dtype) for a, like in pairs))
+    return [each.handle.data for each in (combined if isinstance(combined, tuple) else [combined])]
+
+
+def _reduce(operation, inputs):
+    axis, arrays = operation.axis, [each.handle.data for each in inputs]
+    while arrays[0].shape[axis] > 1:
+        halves = zip(*(np.split(each, 2, axis) for each in arrays), strict=True)
+        arrays = _combine(operation, inputs, *halves)
+    arrays = arrays if operation.keep_dims else [each.squeeze(axis) for each in arrays]
+    return [operation.to_tensor(a, like.dtype) for a, like in zip(arrays, inputs, strict=True)]
+
+
+def _scan(operation, inputs):
+    axis, arrays = operation.axis, [each.handle.data for each in inputs]
+    place, reach = np.indices(arrays[0].shape)[axis], 1
+    while reach < place.shape[axis]:
+        combined = _combine(operation, inputs, [np.roll(a, reach, axis) for a in arrays], arrays)
+        arrays = [np.where(place < reach, *pair) for pair in zip(arrays, combined, strict=True)]
+        reach *= 2
+    return [operation.to_tensor(a, like.dtype) for a, like in zip(arrays, inputs, strict=True)]

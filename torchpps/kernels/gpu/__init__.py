@@ -1,0 +1,1 @@
+"""Triton kernels for CUDA. Triton is optional, and is imported only when a GPU first needs it."""
