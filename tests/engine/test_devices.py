@@ -8,6 +8,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpps as tp
+from tests.gpu import flaws
 from tests.helpers import every_algorithm, solve, unit_problem
 from torchpps.algorithms import get_algorithm
 from torchpps.engine import devices, memory
@@ -88,18 +89,46 @@ def test_the_merged_stage_reads_only_between_blocks_of_passes(problem, monkeypat
 def test_auto_takes_cuda_then_mps_then_the_cpu(monkeypatch, cuda, mps, dtype, expected):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    monkeypatch.setattr(devices, "_missing_op", lambda device: None)
+    monkeypatch.setattr(devices, "_failed_trial", lambda device: None)
     assert devices.choose_device("auto", dtype).type == expected
 
 
-def test_the_probe_for_missing_ops_passes_where_all_exist_and_names_a_gap(monkeypatch):
-    def missing(*_):
-        raise NotImplementedError("aten::searchsorted is not implemented")
+@pytest.fixture
+def mps_with(monkeypatch):
+    """Pretends a Mac, whose MPS is the CPU under a mode that changes some ops."""
+    trial = devices._trial
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(devices, "_failed_trial", devices._failed_trial.__wrapped__)
 
-    probe = devices._missing_op.__wrapped__
-    assert probe(torch.device("cpu")) is None
-    monkeypatch.setattr(torch, "searchsorted", missing)
-    assert "aten::searchsorted" in probe(torch.device("cpu"))
+    def pretend(mode):
+        def on_cpu(device):
+            with mode if device.type == "mps" else contextlib.nullcontext():
+                return trial(torch.device("cpu"))
+
+        monkeypatch.setattr(devices, "_trial", on_cpu)
+
+    return pretend
+
+
+def test_mps_is_trusted_if_it_only_rounds_differently(mps_with):
+    mps_with(flaws.OtherRounding())
+    assert devices.choose_device("auto").type == "mps"
+
+
+@pytest.mark.parametrize(
+    ("flaw", "reason"),
+    [
+        (flaws.NarrowScatter, "gets the fronts of 3 objectives wrong"),
+        (flaws.NoSearch, "lacks an op .*searchsorted"),
+    ],
+)
+def test_a_flawed_mps_is_passed_over_or_refused(mps_with, flaw, reason):
+    mps_with(flaw())
+    assert devices.choose_device("auto").type == "cpu"
+    with pytest.raises(ValueError, match=reason):
+        devices.choose_device("mps")
+    assert devices.choose_device("auto", with_trial=False).type == "mps"
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

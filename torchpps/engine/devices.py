@@ -5,10 +5,11 @@ import logging
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torchpps import kernels
 from torchpps.checks import unknown_name
-from torchpps.ops import archive, points, random
-from torchpps.ops.boxes import select_by_boxes
+from torchpps.ops import archive, boxes, points, random, ranking
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -25,13 +26,20 @@ def dtype_name(dtype: torch.dtype) -> str:
     return str(dtype).removeprefix("torch.")
 
 
-def choose_device(device: Any, dtype: torch.dtype | None = None) -> torch.device:
-    """The device asked for, or for "auto" the first usable of CUDA, MPS and the CPU."""
+def choose_device(
+    device: Any, dtype: torch.dtype | None = None, *, with_trial: bool = True
+) -> torch.device:
+    """The device asked for, or for "auto" the first usable of CUDA, MPS and the CPU.
+
+    MPS is usable only if it matches the CPU in a quick trial. No CUDA context is opened.
+    """
     if isinstance(device, str) and device == "auto":
-        chosen = next(
-            d for d in map(torch.device, ("cuda", "mps", "cpu")) if not _obstacle(d, dtype)
-        )
-        logging.getLogger("torchpps").info("device='auto' took %s", chosen)
+        log = logging.getLogger("torchpps")
+        for chosen in map(torch.device, ("cuda", "mps", "cpu")):
+            if not (obstacle := _obstacle(chosen, dtype, with_trial)):
+                break
+            log.debug("device='auto' passed over %s: %s", chosen, obstacle)
+        log.info("device='auto' took %s", chosen)
         return chosen
     if not isinstance(device, str | torch.device):
         raise TypeError(f'device must be a name such as "cpu" or a torch.device, got {device!r}')
@@ -39,14 +47,14 @@ def choose_device(device: Any, dtype: torch.dtype | None = None) -> torch.device
         chosen = torch.device(device)
     except RuntimeError:
         raise ValueError(unknown_name("device", device, ["auto", "cpu", "cuda", "mps"])) from None
-    if obstacle := _obstacle(chosen, dtype):
+    if obstacle := _obstacle(chosen, dtype, with_trial):
         raise ValueError(
             f'device "{chosen}" cannot be used: {obstacle}; use device "auto" or "cpu"'
         )
     return chosen
 
 
-def _obstacle(device: torch.device, dtype: torch.dtype | None) -> str | None:
+def _obstacle(device: torch.device, dtype: torch.dtype | None, with_trial: bool) -> str | None:
     if device.type == "cuda":
         if not torch.cuda.is_available():
             return "torch finds no CUDA GPU"
@@ -55,21 +63,38 @@ def _obstacle(device: torch.device, dtype: torch.dtype | None) -> str | None:
     if device.type == "mps":
         if dtype == torch.float64:
             return "MPS has no float64, so it needs dtype float32"
-        return _missing_op(device) if torch.backends.mps.is_available() else "torch finds no MPS"
+        if not torch.backends.mps.is_available():
+            return "torch finds no MPS"
+        return _failed_trial(device) if with_trial else None
     return None if device.type == "cpu" else "only cpu, cuda and mps are supported"
 
 
 @functools.cache
-def _missing_op(device: torch.device) -> str | None:
-    """Tries the rarer ops, which MPS has gained one torch release at a time."""
-    try:
-        (u,) = random.uniforms(random.seed_keys([0], device), [24], torch.float32)
-        f, zero = u.view(1, 3, 8), u.new_zeros(1, 8)
-        for objectives in (f, f[:, :2]):
-            select_by_boxes(objectives, zero, 4)
-            trial = points.make_points(f.mT, objectives, zero, zero)
-            archive.update_archive(trial, trial)
-        torch.searchsorted(zero, zero)
-    except (RuntimeError, TypeError) as error:
-        return f"this torch lacks an op on it ({str(error).splitlines()[0]})"
+def _failed_trial(device: torch.device) -> str | None:
+    """Tries the rarer ops, which MPS has gained and got right one torch release at a time."""
+    with kernels.disabled():
+        expected = _trial(torch.device("cpu"))
+        try:
+            got = _trial(device)
+        except (RuntimeError, TypeError) as error:
+            return f"this torch lacks an op on it ({str(error).splitlines()[0]})"
+    for name, values in expected.items():
+        if not torch.equal(got[name], values):
+            return f"this torch gets {name} wrong on it, which a later torch may mend"
     return None
+
+
+def _trial(device: torch.device) -> dict[str, Tensor]:
+    """Results that rounding does not touch, on enough points to fill several masks of 63 bits."""
+    (u,) = random.uniforms(random.seed_keys([0], device), [3 * 140], torch.float32)
+    zero = u.new_zeros(1, 140)
+    results = {"random numbers": u, "a search": torch.searchsorted(u.sort().values, u)}
+    for count in (2, 3):
+        f = u.view(1, 3, -1)[:, :count]
+        sample = points.make_points(f.mT, f, zero, zero)
+        results |= {
+            f"the fronts of {count} objectives": ranking.front_numbers(f, zero.long()),
+            f"the boxes of {count} objectives": boxes.representatives(4 * f, zero),
+            f"the archive of {count} objectives": archive.update_archive(sample, sample).values,
+        }
+    return {name: values.cpu() for name, values in results.items()}
