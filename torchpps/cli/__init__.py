@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from torchpps.cli import errors
+from torchpps.cli.check import check
 from torchpps.cli.listing import list_names
 from torchpps.cli.report import report
 from torchpps.cli.run import run
@@ -19,6 +20,7 @@ app.command("run")(run)
 app.command("study")(study)
 app.command("report")(report)
 app.command("list")(list_names)
+app.command("check")(check)
 
 
 def _show_version(asked: bool) -> None:

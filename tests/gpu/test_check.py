@@ -1,0 +1,117 @@
+"""`torchpps check`, cut down to two algorithms."""
+
+import functools
+
+import pytest
+import torch
+
+from tests.gpu import flaws
+from torchpps import kernels
+from torchpps.cli import checking, main
+from torchpps.engine import agreement
+from torchpps.kernels.gpu import peel
+from torchpps.ops import variation
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture(autouse=True)
+def _small(monkeypatch):
+    monkeypatch.delenv("TORCHPPS_KERNELS", raising=False)
+    monkeypatch.setattr(agreement, "ALGORITHMS", ["pps-m2m", "pps-gradient"])
+    monkeypatch.setattr(agreement, "SUITES", {"some": ["lircmop1", "mw3"]})
+    monkeypatch.setattr(agreement, "_CASES", [("lircmop13", "float32")])
+    monkeypatch.setattr(agreement, "_BUDGET_IN_POPULATIONS", 13)
+    monkeypatch.setattr(checking, "_SECONDS_TO_TIME", 0.1)
+
+
+def run_check(capsys, device="cpu"):
+    """The exit code, each row's last cell by its name, and the last line."""
+    code = main(["check", "--device", device])
+    lines = capsys.readouterr().out.splitlines()
+    rows = [[cell.strip() for cell in line[1:-1].split("|")] for line in lines if "|" in line]
+    return code, {row[len(row) > 2]: row[-1] for row in rows}, lines[-1]
+
+
+def plant(monkeypatch, spoil):
+    """Spoils an op everywhere but in the reference."""
+    power = variation.power
+
+    @functools.wraps(power)
+    def planted(*arguments):
+        return spoil(power(*arguments)) if kernels.are_switched_on() else power(*arguments)
+
+    monkeypatch.setattr(variation, "power", planted)
+
+
+def test_a_sound_device_passes(capsys, device):
+    code, rows, _ = run_check(capsys, device)
+    assert code == 0
+    for name in ("fronts.front_ranks", "archive.update_archive", "some", "pps-gradient"):
+        assert rows[name].startswith("agrees")
+    assert rows["Job"].startswith("30 seeds, 300 points")
+    assert float(rows["Milliseconds per run and generation"]) > 0
+
+
+def test_one_wrong_bit_on_the_cpu_is_caught_and_named(capsys, monkeypatch):
+    plant(monkeypatch, lambda values: values.nextafter(values + 1))
+    code, rows, last = run_check(capsys)
+    assert code == 1
+    assert rows["variation.power"].startswith("differs")
+    assert rows["pps-m2m"].startswith("differs")
+    assert rows["fronts.front_ranks"] == "agrees"
+    assert "variation.power" in last
+
+
+def test_an_op_that_raises_is_a_row_and_not_a_traceback(capsys, monkeypatch):
+    def missing(_):
+        raise NotImplementedError("aten::exp is not implemented\nfor this device")
+
+    plant(monkeypatch, missing)
+    code, rows, last = run_check(capsys)
+    assert code == 1
+    assert rows["variation.power"] == "fails with NotImplementedError: aten::exp is not implemented"
+    assert "the timed run" in last
+
+
+def test_with_no_kernels_it_says_how_little_it_shows(capsys, monkeypatch):
+    monkeypatch.setenv("TORCHPPS_KERNELS", "0")
+    monkeypatch.setattr(agreement, "ALGORITHMS", [])
+    code, rows, last = run_check(capsys)
+    assert (code, rows["Kernels"]) == (0, "switched off")
+    assert last.startswith("No kernels are in use")
+
+
+def test_a_triton_kernel_that_gave_way_is_a_fault(capsys, monkeypatch):
+    monkeypatch.setattr(peel, "_faults", {CPU: "differs from the tensor ops"})
+    monkeypatch.setattr(agreement, "ALGORITHMS", [])
+    code, _, last = run_check(capsys)
+    assert code == 1
+    assert "the Triton kernel, which differs" in last
+
+
+def test_a_device_that_is_not_there_is_refused(capsys):
+    assert main(["check", "--device", "cuda:99"]) == 2
+    out, error = capsys.readouterr()
+    assert not out
+    assert "cuda:99" in error
+
+
+def faults_of_an_accelerator(monkeypatch, flaw):
+    monkeypatch.setattr(agreement, "_rounds_alike", lambda device: False)
+    with flaw(applies=kernels.are_switched_on):
+        found = agreement.compare_with_cpu(CPU)
+    findings = found["op"] | found["suite"] | found["algorithm"]
+    return {name for name, each in findings.items() if each.fault}, findings
+
+
+def test_an_accelerator_may_round_differently(monkeypatch):
+    faults, findings = faults_of_an_accelerator(monkeypatch, flaws.OtherRounding)
+    assert faults == set()
+    assert 0 < findings["variation.power"].error < 1e-4
+
+
+def test_an_accelerator_may_not_narrow_its_scatter(monkeypatch):
+    faults, _ = faults_of_an_accelerator(monkeypatch, flaws.NarrowScatter)
+    assert {"fronts.front_ranks", "pps-m2m"} <= faults
+    assert "variation.power" not in faults

@@ -1,0 +1,119 @@
+"""What `torchpps check` does and prints."""
+
+import platform
+import time
+import warnings
+from collections.abc import Sequence
+from importlib import metadata
+
+import torch
+from rich.console import Console
+from torch import Tensor
+
+from torchpps import kernels
+from torchpps.engine import devices
+from torchpps.engine.agreement import Finding, compare_with_cpu
+from torchpps.kernels.gpu import peel
+from torchpps.minimization import minimize
+from torchpps.ops import fronts
+from torchpps.suites import get_problem
+from torchpps.version import __version__
+
+_SECONDS_TO_TIME = 20.0
+
+
+def check_device(name: str) -> bool:
+    """Prints the tables, and says whether everything agreed."""
+    # A device that fails its trial is the one that most needs a closer look.
+    device = devices.choose_device(name, with_trial=False)
+    status = Console(stderr=True).status
+    like = torch.empty(0, device=device)
+    _print_table(("Machine", ""), [*_machine(device), ("Kernels", _kernels_in_use(like))])
+
+    with status(f"Comparing {device} with the CPU's tensor ops"):
+        findings = compare_with_cpu(device)
+    rows = [(kind, *each) for kind, named in findings.items() for each in named.items()]
+    _print_table(
+        ("Kind", "Name", "Comparisons", "Largest error", "Verdict"),
+        [(kind, name, *_cells(finding)) for kind, name, finding in rows],
+    )
+    faults = [name for _, name, finding in rows if finding.fault]
+    if fault := peel.fault_on(like.device):
+        faults.append(f"the Triton kernel, which {fault}")
+
+    with status("Timing PPS-M2M on LIR-CMOP7"):
+        try:
+            _print_table(("PPS-M2M on LIR-CMOP7", ""), _time_main_job(device))
+        except RuntimeError as error:
+            faults.append(f"the timed run ({''.join(str(error).strip().splitlines()[:1])})")
+    if faults:
+        print(f"{device} is at fault in: {', '.join(faults)}. Please send us all of the above.")
+    elif device.type == "cpu" and not kernels.are_running():
+        print("No kernels are in use, so this shows only that the tensor ops run and repeat.")
+    else:
+        print(f"{device} agrees with the CPU's tensor ops.")
+    return not faults
+
+
+def _kernels_in_use(like: Tensor) -> str:
+    if not kernels.are_switched_on():
+        return "switched off"
+    if like.is_cpu:
+        return "C++" if kernels.are_running() else "none, as they could not be built"
+    if not like.is_cuda:
+        return "none for this device"
+    fronts.prepare_kernel(like)
+    if peel.is_in_use(like):
+        return "Triton"
+    return "none, as Triton's gave way" if peel.fault_on(like.device) else "none, without Triton"
+
+
+def _machine(device: torch.device) -> list[tuple[str, str]]:
+    described = str(device)
+    if device.type == "cuda":
+        gpu = torch.cuda.get_device_properties(device)
+        free, total = (count / 2**30 for count in torch.cuda.mem_get_info(device))
+        described += f", {gpu.name}, sm_{gpu.major}{gpu.minor}, {free:.1f} of {total:.1f} GiB free"
+    versions = [f"torchpps {__version__}", f"torch {torch.__version__}"]
+    versions += [f"triton {each.version}" for each in metadata.distributions(name="triton")]
+    capability, threads = torch.backends.cpu.get_cpu_capability(), torch.get_num_threads()
+    return [
+        ("Device", described),
+        ("CPU", f"{platform.machine()}, {capability}, threads: {threads}"),
+        ("System", f"{platform.platform()}, Python {platform.python_version()}"),
+        ("Versions", ", ".join(versions)),
+    ]
+
+
+def _cells(finding: Finding) -> tuple[str, str, str]:
+    verdict = f"agrees; rounding tipped {finding.tipped} runs" if finding.tipped else "agrees"
+    error = "" if finding.fault else f"{finding.error:.1g}"
+    return str(finding.comparisons), error, finding.fault or verdict
+
+
+def _time_main_job(device: torch.device) -> list[tuple[str, str]]:
+    """The default call of `minimize`, cut short on a slow machine."""
+    problem, started = get_problem("lircmop7"), time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*feasible", RuntimeWarning)
+        result = minimize(problem, device=device, time_limit=_SECONDS_TO_TIME)
+    seconds = time.perf_counter() - started  # The result is on the CPU, so the device has finished.
+    population = result.settings["algorithm"]["population"]
+    generations = result[0].evaluations // population
+    return [
+        ("Job", f"{len(result)} seeds, {population} points, {generations:,} generations, eager"),
+        ("Seconds", f"{seconds:.1f}"),
+        (
+            "Milliseconds per run and generation",
+            f"{1000 * seconds / len(result) / generations:.3g}",
+        ),
+        ("Median IGD", f"{float(result.igd().median()):.3g}"),
+    ]
+
+
+def _print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """As Markdown, which survives being pasted. A long last cell stretches only its own row."""
+    widths = [min(max(map(len, column)), 40) for column in zip(header, *rows, strict=True)]
+    for row in (header, ["-" * width for width in widths], *rows):
+        print("|", " | ".join(map(str.ljust, row, widths)), "|")
+    print(flush=True)
