@@ -1,5 +1,8 @@
 """What a generation asks of an accelerator, counted without one."""
 
+import contextlib
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from statistics import fmean
 from typing import Any
@@ -9,10 +12,11 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpps as tp
-from speed import markdown
+from speed import cuda_code, markdown
 from speed.timing import Job
 from torchpps.engine import devices
 from torchpps.engine.compiling import Steps
+from torchpps.kernels.gpu import peel
 from torchpps.ops import fronts
 
 # Beside views, these only allocate or relabel memory.
@@ -43,6 +47,18 @@ class OpCounter(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
+@contextlib.contextmanager
+def triton_peel() -> Iterator[None]:
+    """Meta tensors peel as CUDA's do, with one op standing for the kernel's one launch."""
+
+    def launch(later_keys: Any, segment: Any, distinct: Any, passes: int) -> Any:
+        return segment.clone()
+
+    trusted = {torch.device("meta"): True}
+    with mock.patch.multiple(peel, _DEVICES={"meta"}, _is_trusted=trusted, _launch=launch):
+        yield
+
+
 def counts(job: Job) -> str:
     job = replace(job, device="cpu")
     arguments, snapshots = job.arguments(), job.snapshots()
@@ -51,20 +67,58 @@ def counts(job: Job) -> str:
     merged = [g for g in ordinary if algorithm._phase(g, job.generations) == "merged"]
 
     # Meta tensors take the accelerator's path and hold no values, so a host read would raise.
-    with mock.patch.object(devices, "choose_device", return_value=torch.device("meta")):
-        before = _stage(tp.Optimizer(**arguments), problem, ordinary[:1])
-    after = _stage(tp.Optimizer(**arguments), problem, merged)
+    def on_meta(**changes: Any) -> list[float]:
+        with mock.patch.object(devices, "choose_device", return_value=torch.device("meta")):
+            optimizer = tp.Optimizer(**arguments | {"algorithm": replace(algorithm, **changes)})
+        return _stage(optimizer, problem, ordinary[:1])
 
+    with triton_peel():
+        rows = [("Before the merge", *on_meta()), ("After the merge", *on_meta(merge_at=0))]
+    rows += [
+        ("Before the merge, without Triton", *on_meta()),
+        ("After the merge, without Triton", *_stage(tp.Optimizer(**arguments), problem, merged)),
+    ]
     header = ["Per generation", "Ops in ask and tell", "Ops in evaluation", "Host reads"]
-    rows = [("Before the merge", *before), ("After the merge", *after)]
     method = (
         "Eager PPS-M2M on LIR-CMOP7, as an accelerator would run it; these are counts, not GPU "
         "measurements. Views and allocations are left out, and an op such as a sort may launch "
-        "several kernels. Before the merge the count is on meta tensors. After it, ranking depends "
-        f"on the values, so it is the mean of {len(merged)} generations of a real run on the CPU "
-        "that stops ranking as an accelerator does."
+        "several kernels. The counts are on meta tensors, but for the last row. There ranking "
+        f"depends on the values, so it is the mean of {len(merged)} generations of a real run on "
+        "the CPU that stops ranking as an accelerator does."
     )
     return f"{method}\n\n{markdown.table([*header, 'Graph breaks'], rows)}"
+
+
+def compiled_counts(job: Job) -> str:
+    """The launches in the code that Inductor generates for CUDA."""
+    if not cuda_code.IS_POSSIBLE:
+        return "Counting compiled launches needs the CUDA build of torch 2.14, and Triton."
+    arguments = replace(job, device="cpu").arguments()
+    problem, algorithm = arguments["problem"], arguments["algorithm"]
+    rows = []
+    for label, merge_at in (("Before the merge", 1), ("After the merge", 0)):
+        changed = arguments | {"algorithm": replace(algorithm, merge_at=merge_at)}
+        with cuda_code.generating() as programs:
+            optimizer = tp.Optimizer(**changed, compile=True)
+            while optimizer.generation < 2:
+                optimizer.tell(problem.evaluate(optimizer.ask()))
+        launches = sum((each.launches() for each in programs), Counter[str]())
+        total, generated = launches.total(), launches.pop("triton")
+        others = ", ".join(f"{count} {op}" for op, count in launches.most_common())
+        graphs = [each for each in programs if each.cuda_graphs]
+        rows.append((f"{label}, compiled", total, generated, others, len(graphs), _copies(graphs)))
+    header = ["Per generation", "Launches", "Generated kernels", "Fallback ops", "CUDA graphs"]
+    method = (
+        "Ask and tell of PPS-M2M on LIR-CMOP7, counted in the code generated for an A100. A "
+        "fallback op counts once, and `peel` is one Triton launch. The last column is the tensors "
+        "that are copied into and out of the CUDA graphs, which is not among the launches."
+    )
+    return f"{method}\n\n{markdown.table([*header, 'Copies'], rows)}"
+
+
+def _copies(programs: list[cuda_code.Program]) -> int:
+    crossing = (each for one in programs for each in (*one.calls[0], *one.eager(*one.calls[0])))
+    return sum(torch.is_tensor(each) and each.numel() > 0 for each in crossing)
 
 
 def _stage(optimizer: tp.Optimizer, problem: tp.Problem, counted: list[int]) -> list[float]:

@@ -1,0 +1,121 @@
+"""What `compile=True` would run on CUDA is generated, compiled for sm_80, and interpreted.
+
+With TORCHPPS_TEST_ALL_CUDA=1 that covers every algorithm, which takes some minutes.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchpps as tp
+from tests.helpers import every_algorithm
+from torchpps.algorithms import get_algorithm
+from torchpps.ops import random
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "experiments"))
+
+from speed import cuda_code
+
+if not cuda_code.IS_POSSIBLE:
+    pytest.skip("needs the CUDA build of torch 2.14, and Triton", allow_module_level=True)
+
+from tests.gpu import triton_tools
+
+slow = pytest.mark.skipif(
+    os.environ.get("TORCHPPS_TEST_ALL_CUDA") != "1", reason="set TORCHPPS_TEST_ALL_CUDA=1"
+)
+
+
+@pytest.fixture(autouse=True)
+def _interpreted_launches(monkeypatch):
+    monkeypatch.setattr(cuda_code.Kernel, "run", triton_tools.run_generated, raising=False)
+    yield
+    torch.compiler.reset()
+
+
+def programs_for(algorithm, *problems, **options):
+    """The steps of every phase. The population decides which kernels Inductor picks."""
+    budget = 30 * algorithm.population
+    with cuda_code.generating() as programs:
+        for name in problems:
+            problem = tp.get_problem(name)
+            optimizer = tp.Optimizer(
+                problem,
+                algorithm,
+                seeds=2,
+                evaluations=budget,
+                device="cpu",
+                compile=True,
+                **options,
+            )
+            while not optimizer.done:
+                optimizer.tell(problem.evaluate(optimizer.ask()))
+    assert len(programs) >= 2
+    return programs
+
+
+def assert_fit_for_a_gpu(program):
+    launches = program.launches()
+    assert launches["triton"] >= len(program.kernels)
+    for kernel in program.kernels:
+        binary = triton_tools.compile_generated(kernel)
+        assert binary.asm["cubin"]
+        assert binary.metadata.shared <= triton_tools.MOST_SHARED_BYTES
+    assert "cpp_fused" not in program.wrapper, "part of the step runs on the CPU"
+    if program.wants_cuda_graph and launches:
+        assert program.cuda_graphs == 1
+        assert program.launches(within="partition") == launches
+
+
+def assert_agrees_with_eager_mode(program, inputs):
+    got, expected = program.generated(*inputs), program.eager(*inputs)
+    torch.testing.assert_close(list(got), list(expected), rtol=1e-3, atol=1e-4, equal_nan=True)
+
+
+def test_pps_m2m_is_two_cuda_graphs_of_few_launches_for_any_number_of_constraints():
+    ask, tell = programs_for(tp.PPSM2M(merge_at=1), "lircmop5", "lircmop7")
+    assert (ask.launches() + tell.launches()).total() <= 60
+    assert tell.launches()["peel"] == 1
+    for program in (ask, tell):
+        assert program.wants_cuda_graph
+        assert_fit_for_a_gpu(program)
+        assert_agrees_with_eager_mode(program, program.calls[0])  # Two constraints, pushing.
+        assert_agrees_with_eager_mode(program, program.calls[-3])  # Three, pulling.
+
+
+def compiled_alone(function, *arguments):
+    with cuda_code.generating() as programs:
+        torch.compile(function, fullgraph=True, options={"triton.cudagraphs": True})(*arguments)
+    return programs[0]
+
+
+def test_random_numbers_of_any_purpose_compile_and_keep_their_bits():
+    def draw(key):
+        return [random.uniforms(key, [50], torch.float32, purpose)[0] for purpose in (0, 1, 2, 15)]
+
+    key = random.seed_keys([0, 1], torch.device("cpu"))
+    program = compiled_alone(draw, key)
+    assert_fit_for_a_gpu(program)
+    torch.testing.assert_close(list(program.generated(key)), draw(key), rtol=0, atol=0)
+
+
+@slow
+@every_algorithm
+def test_every_step_of_an_algorithm_is_fit_for_a_gpu(name):
+    for program in programs_for(get_algorithm(name), "lircmop7"):
+        assert_fit_for_a_gpu(program)
+        assert_agrees_with_eager_mode(program, program.calls[len(program.calls) // 2])
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "problem", "dtype"),
+    [("pps-m2m", "lircmop13", "float32"), ("pps-plus", "lircmop13", "float64")],
+)
+def test_three_objectives_and_doubles_are_too(name, problem, dtype):
+    for program in programs_for(get_algorithm(name), problem, dtype=dtype):
+        assert_fit_for_a_gpu(program)
+        assert_agrees_with_eager_mode(program, program.calls[len(program.calls) // 2])
