@@ -1,6 +1,7 @@
 """The accelerator's path, without one: fake tensors raise on a host read or a mixed device."""
 
 import contextlib
+import functools
 
 import pytest
 import torch
@@ -98,7 +99,8 @@ def mps_with(monkeypatch):
     """Pretends a Mac, whose MPS is the CPU under a mode that changes some ops."""
     trial = devices._trial
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    # Dynamo, which a mode imports, expects to find this function cached.
+    monkeypatch.setattr(torch.backends.mps, "is_available", functools.cache(lambda: True))
     monkeypatch.setattr(devices, "_failed_trial", devices._failed_trial.__wrapped__)
 
     def pretend(mode):
