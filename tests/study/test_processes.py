@@ -1,19 +1,61 @@
 """Real worker processes and a real local cluster, stopped part-way."""
 
+import contextlib
 import os
 import signal
 import socket
+import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
-import torch
 
+from tests.study.samples import MINE
 from torchpps.study import cluster
+from torchpps.study.runner import run_plan
+from torchpps.study.study_file import read_study
 
 psutil = pytest.importorskip("psutil")
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 
 PROBLEMS = '["lircmop2", "gated.py", {name = "gated.py", label = "again"}]'
+# On a bad node it fails at once. Elsewhere each process of its pool leaves its id in PIDS.
+POOLED = """
+import os, pathlib
+from concurrent.futures import ProcessPoolExecutor
+import torchpps as tp
+
+if "BAD_NODE" in os.environ:
+    with open(os.environ["BAD_NODE"], "a") as attempts:
+        attempts.write("x")
+    raise OSError("no licence on this node")
+
+def simulate(point):
+    if "PIDS" in os.environ:
+        pathlib.Path(os.environ["PIDS"], f"{os.getpid()}.pid").touch()
+    return [point[0], 1 - point[0] + point[1]]
+
+problem = tp.Problem.from_pointwise(simulate, [0, 0], [1, 1], executor=ProcessPoolExecutor(1))
+"""
+UNGUARDED = """
+import functools, os, sys
+import torch
+
+print("the script runs")
+torch.set_default_dtype(torch.float64)
+cached = functools.cache(lambda: 2)  # Pickled by its name, which a worker cannot look up.
+problems = {
+    "closure": (lambda gain: tp.Problem(lambda x: x * torch.tensor(gain), [0, 0], [1, 1]))(0.1),
+    "cached": tp.Problem(lambda x: x * cached(), [0, 0], [1, 1]),
+}
+cached.__module__, cached.__qualname__ = "__main__", "cached"
+options = {"seeds": 2, "evaluations": 30, "device": "cpu", "dtype": "float64"}
+study = tp.run_study(problems, Mine, out=sys.argv[1], jobs=2, **options)
+for label, problem in problems.items():
+    direct = tp.minimize(problem, Mine(), **options)
+    assert torch.equal(study.result(label, "Mine")[1].f, direct[1].f)
+assert not tp.run_study(problems, Mine, out=sys.argv[1], **options).failures
+"""
 
 
 def has_ended(process):
@@ -46,7 +88,12 @@ def test_a_stopped_study_leaves_no_worker_and_carries_on(bench, how):
 def test_a_crashing_worker_fails_only_its_cell(bench, capfd, monkeypatch):
     monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
     source = (bench.path / "gated.py").read_text()
-    (bench.path / "crash.py").write_text(source.replace("calls += 1", "os._exit(7)"))
+    crash = (
+        "import multiprocessing; child = multiprocessing.get_context('fork').Process("
+        "target=time.sleep, args=(600,)); child.start(); "
+        f"pathlib.Path({str(bench.gate)!r}, f'{{child.pid}}.pid').touch(); os._exit(7)"
+    )
+    (bench.path / "crash.py").write_text(source.replace("calls += 1", crash))
     (bench.path / "gated.py").write_text(source.replace("calls += 1", "print('in a worker')"))
     bench.write(problems='["crash.py", "lircmop2", "gated.py"]')
     assert bench.run("--jobs", "2") == 1
@@ -54,6 +101,9 @@ def test_a_crashing_worker_fails_only_its_cell(bench, capfd, monkeypatch):
     assert "on crash failed: its worker process ended with exit code 7" in output.err
     assert output.out.count("in a worker") == 6
     assert {file.parent.name for file in bench.cell_files()} == {"lircmop2", "gated"}
+    (orphan,) = bench.at_gate()
+    with contextlib.suppress(psutil.NoSuchProcess):
+        bench.until(lambda: has_ended(psutil.Process(orphan)))
 
 
 def test_a_local_cluster_is_private_and_survives_a_killed_worker(bench):
@@ -75,6 +125,46 @@ def test_a_local_cluster_is_private_and_survives_a_killed_worker(bench):
     assert bench.numbers() == bench.unbroken_numbers()
 
 
+def test_a_script_without_a_guard_sends_its_objects_to_workers(bench):
+    (bench.path / "script.py").write_text(MINE + UNGUARDED)
+    command = [sys.executable, bench.path / "script.py", bench.out]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("the script runs") == 1
+    here = [line for line in done.stdout.splitlines() if "in this process" in line]
+    assert [line.split()[3] for line in here] == ["cached"]
+    assert "2 finished earlier" in done.stdout
+
+
+def test_a_cluster_outlives_a_bad_node_and_runs_a_pool_without_its_files(bench, capsys):
+    attempts, files = bench.path / "attempts", {"pooled.py": POOLED, "mine.py": MINE}
+    for name, text in files.items():
+        (bench.path / name).write_text(text)
+    sweep = '[{name = "mine.py", step = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6]}]'
+    plan = read_study(bench.write(problems='["pooled.py"]', algorithms=sweep, evaluations=20))
+    wanted = bench.unbroken_numbers()
+    for name in files:
+        (bench.path / name).unlink()
+    with cluster.local_cluster([{"BAD_NODE": str(attempts)}, {"PIDS": str(bench.gate)}]) as nodes:
+        assert run_plan(plan, bench.out, cluster=nodes.scheduler_address) == {}
+        assert len(bench.at_gate()) == 6
+        assert not any(map(psutil.pid_exists, bench.at_gate()))
+    assert bench.numbers() == wanted
+    assert len(attempts.read_text()) <= 2
+    assert "gets no more cells" in capsys.readouterr().out
+
+
+def test_a_cluster_without_workers_says_so(bench, capsys, monkeypatch):
+    def interrupt(seconds):
+        raise KeyboardInterrupt
+
+    bench.write()
+    monkeypatch.setattr(cluster, "time", SimpleNamespace(sleep=interrupt))
+    with cluster.local_cluster([]) as empty:
+        assert bench.run("--cluster", empty.scheduler_address) == 130
+    assert "The cluster has no workers; waiting" in capsys.readouterr().out
+
+
 def test_an_unusable_cluster_gets_one_line(bench, capsys, monkeypatch):
     def refusal(address):
         assert bench.run("--cluster", address) == 2
@@ -89,14 +179,3 @@ def test_an_unusable_cluster_gets_one_line(bench, capsys, monkeypatch):
     assert "such as tcp://HOST:8786" in refusal("127.0.0.1")
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "the extra `cluster`" in refusal("local")
-
-
-def test_each_gpu_gets_its_own_worker(monkeypatch):
-    def gpus(jobs):
-        return [each["CUDA_VISIBLE_DEVICES"] for each in cluster.worker_environments("cuda", jobs)]
-
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    assert gpus(None) == ["0", "1"]
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,3")
-    assert gpus(3) == ["5", "3", "5"]

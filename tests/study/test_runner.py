@@ -10,9 +10,12 @@ import torch
 from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
 
 import torchpps as tp
+from tests.study.samples import MINE
 from torchpps.cli import main
 from torchpps.files import storage
+from torchpps.study.algorithm_file import load_algorithm
 from torchpps.study.folder import StudyFolder, file_name
+from torchpps.study.problem_file import load_problem
 from torchpps.study.store import open_store
 from torchpps.study.study_file import read_study
 
@@ -92,14 +95,66 @@ def test_changed_settings_are_refused_by_name(bench, capsys):
     assert {file: file.read_bytes() for file in before} == before
 
 
-def test_a_cell_keeps_its_compile_mode_when_the_study_grows(bench):
-    big = {"seeds": 30, "evaluations": "6e6"}
-    with open_store(bench.out, read_study(bench.write(**big))) as store:
-        (cell,) = store.unfinished()
-    assert not cell.compile
-    with open_store(bench.out, read_study(bench.write(problems='["lircmop"]', **big))) as store:
-        modes = {cell.problem: cell.compile for cell in store.unfinished()}
-    assert (modes["lircmop1"], modes["lircmop2"]) == (True, False)
+def test_an_older_folder_keeps_its_compiled_cells_and_compiles_no_more(bench):
+    bench.write()
+    assert bench.run() == 0
+    manifest = StudyFolder.open(bench.out).manifest
+    manifest["compiled"] = {name: {"pps-m2m": True} for name in ("lircmop2", "mw1")}
+    (bench.out / "study.json").write_text(json.dumps(manifest))
+    with open_store(bench.out, read_study(bench.write(problems='["lircmop2", "mw1"]'))) as store:
+        assert [(cell.problem, cell.compile) for cell in store.unfinished()] == [("mw1", False)]
+
+
+def test_an_algorithm_file_runs_and_its_text_is_a_setting(bench, device, capsys):
+    file = bench.path / "mine.py"
+    file.write_text(MINE)
+    bench.write(algorithms='[{name = "mine.py", step = 0.9}]', problems='["gated.py"]')
+    assert bench.run() == 0
+    problem, algorithm = load_problem(bench.path / "gated.py"), load_algorithm(file, step=0.9)
+    direct = tp.minimize(problem, algorithm, seeds=2, evaluations=120, device=device)
+    stored = StudyFolder.open(bench.out).result("gated", "Mine")
+    assert stored.settings == direct.settings
+    assert torch.equal(stored[1].least_violated.x, direct[1].least_violated.x)
+    file.write_text(MINE.replace("shares[0]", "shares[1]"))
+    assert bench.run() == 2
+    assert "algorithm source was" in capsys.readouterr().err
+
+
+def test_a_file_does_not_pass_for_the_built_in_algorithm_that_it_extends(bench, capsys):
+    bench.write()
+    assert bench.run() == 0
+    text = "import torchpps as tp\nclass algorithm(tp.PPSM2M): pass"
+    (bench.path / "mine.py").write_text(text)
+    bench.write(algorithms='[{name = "mine.py", population = 20}]')
+    assert bench.run() == 2
+    assert "algorithm was None, now 'a file'" in capsys.readouterr().err
+
+
+def test_a_problem_has_its_own_budget_and_front(bench, capsys):
+    front = bench.path / "front.csv"
+    front.write_text("f2,f1\n1.1,0\n0.1,1\n")
+    own = '{name = "gated.py", evaluations = 60, front = "front.csv"}'
+    bench.write(problems=f'[{own}, {{name = "lircmop2", front = "front.csv"}}]')
+    assert bench.run() == 0
+    folder, points = StudyFolder.open(bench.out), [[0, 1.1], [1, 0.1]]
+    rows = folder.rows()
+    assert [row.evaluations for row in rows] == [60, 60, 120, 120]
+    for row in (row for row in rows if row.feasible):
+        f = folder.result(row.problem, row.algorithm)[row.seed].f
+        assert row.igd == pytest.approx(moocore.igd(f.numpy(), points))
+    assert rows[0].feasible
+    for problems, message in [
+        (f"[{own.replace('60', '80')}]", "evaluations was 60, now 80"),
+        ('["lircmop2"]', "front was '"),
+    ]:
+        bench.write(problems=problems)
+        assert bench.run() == 2
+        assert message in capsys.readouterr().err
+    bench.write(problems=f"[{own}]")
+    assert bench.run() == 0
+    front.write_text("f2,f1\n1.2,0\n0.1,1\n")
+    assert bench.run() == 2
+    assert "front was '" in capsys.readouterr().err
 
 
 def test_a_foreign_folder_is_left_alone(bench, capsys):

@@ -1,7 +1,9 @@
 import pytest
+import torch
 
 import torchpps as tp
-from torchpps.study.entries import Recipe
+from tests.study.samples import MINE
+from torchpps.study.recipes import ProblemRecipe
 from torchpps.study.script import read_script
 from torchpps.study.study_file import read_study
 
@@ -25,7 +27,7 @@ def test_suites_sweeps_and_files_expand_to_labels(bench):
         *(f"dascmop2 difficulty={number}" for number in (1, 2, 3)),
     ]
     assert study.problems["mw1 variables=20"].build().variables == 20
-    assert study.algorithms == {
+    assert {cell.algorithm: cell.method.build() for cell in study.cells} == {
         "nsga2-cdp": tp.NSGA2CDP(),
         "K3": tp.M2M(regions=3),
         "pps-m2m regions=1 push=true": tp.PPSM2M(population=50, regions=1),
@@ -73,6 +75,13 @@ def test_any_unicode_encoding_reads_the_same(bench, encoding, newline):
         ({"algorithms": '[{name = "m2m", local_mating = 2}]'}, "m2m: local_mating must be"),
         ({"algorithms": '["m2m", {name = "m2m", regions = 2}]'}, "its own label"),
         ({"algorithms": '[{name = "m2m", label = "a\\nb"}]'}, "one line of text"),
+        ({"population": 1}, "population must be at least 2"),
+        ({"problems": '[{name = "mw1", population = 9}]'}, "population is for the whole study"),
+        ({"problems": '[{name = "mw1", evaluations = 0}]'}, "mw1: evaluations must be at least 1"),
+        ({"problems": '[{name = "mw", front = "a.csv"}]'}, "front is for one problem"),
+        ({"problems": '[{name = "mw1", front = "a.csv"}]'}, "the front of mw1: cannot read"),
+        ({"problems": '[{name = "c2dtlz2", objectives = 100000}]', "seeds": 9999}, "objectives"),
+        ({"algorithms": '["gated.py"]'}, "gated.py defines no `algorithm`"),
         ({"device": '"gpu"'}, "unknown device 'gpu'"),
         ({"dtype": '"float16"'}, "dtype must be"),
         ({"compile": '"yes"'}, "compile must be"),
@@ -96,11 +105,61 @@ def test_shipped_studies_are_valid_and_eager(root):
     assert not any(cell.compile for study in studies.values() for cell in study.cells)
 
 
-def test_auto_compiles_only_where_much_work_shares_shapes(bench):
+def test_auto_compiles_only_on_cuda_and_where_much_work_shares_shapes(bench):
     file = bench.write(problems='["lircmop"]', seeds=30, evaluations="6e6")
-    compiled = [cell.problem for cell in read_study(file).cells if cell.compile]
+    on_cuda = read_study(file, device="cuda", elsewhere=True).cells
+    compiled = [cell.problem for cell in on_cuda if cell.compile]
     assert compiled == [f"lircmop{number}" for number in range(1, 13)]  # Those of two objectives.
+    assert not any(cell.compile for cell in read_study(file, device="cpu").cells)
     assert all(cell.compile for cell in read_study(bench.write(compile="true")).cells)
+
+
+def test_planning_for_cuda_touches_no_gpu(bench, monkeypatch):
+    def refuse():
+        pytest.fail("a CUDA context was opened")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "_lazy_init", refuse)
+    file = bench.write(problems='["lircmop2", "gated.py"]')
+    for device, chosen in [("auto", "cuda"), ("cuda:1", "cuda:1")]:
+        assert [cell.device for cell in read_study(file, device=device).cells] == [chosen] * 2
+
+
+def test_memory_is_checked_with_the_true_number_of_objectives(bench, monkeypatch):
+    monkeypatch.setattr("torchpps.engine.memory._capacity", lambda device: 1 << 20)
+    assert read_study(bench.write(problems='[{name = "c2dtlz2", objectives = 3}]')).cells
+    with pytest.raises(ValueError, match=r"with 30 objectives.*memory limit"):
+        read_study(bench.write(problems='[{name = "c2dtlz2", objectives = 30}]'))
+
+
+def test_the_population_at_the_top_is_for_algorithms_that_set_none(bench):
+    (bench.path / "own.py").write_text(MINE.replace("step=0.25", "population=6"))
+    (bench.path / "plain.py").write_text(MINE)
+    algorithms = """["m2m", {name = "pps-m2m", population = 30}, "plain.py",
+        {name = "own.py", label = "own"}]"""
+    study = read_study(bench.write(population=40, algorithms=algorithms))
+    sizes = {label: each["population"] for label, each in study.algorithms.items()}
+    assert sizes == {"m2m": 40, "pps-m2m": 30, "Mine": 40, "own": 6}
+
+
+def test_a_list_is_one_value_of_a_tuple_field_and_a_list_of_lists_sweeps_it(bench):
+    (bench.path / "mine.py").write_text(MINE)
+    algorithms = """[{name = "mine.py", shares = [1, 0], step = [0.1, 0.2]},
+        {name = "mine.py", shares = [[1], [0.5, 0.5]]}]"""
+    study = read_study(bench.write(algorithms=algorithms))
+    assert {label: (a["shares"], a["step"]) for label, a in study.algorithms.items()} == {
+        "Mine step=0.1": ([1, 0], 0.1),
+        "Mine step=0.2": ([1, 0], 0.2),
+        "Mine shares=[1]": ([1], 0.25),
+        "Mine shares=[0.5,0.5]": ([0.5, 0.5], 0.25),
+    }
+
+
+def test_a_label_may_hold_any_kind_of_space(bench):
+    label = "N\u00a0=\u202f100"
+    study = read_study(bench.write(problems=f'[{{name = "mw1", label = "{label}"}}]'))
+    assert list(study.problems) == [label]
 
 
 def test_cells_that_share_a_compilation_are_neighbours(bench):
@@ -114,7 +173,7 @@ def test_cells_that_share_a_compilation_are_neighbours(bench):
 
 def test_a_problem_is_built_from_the_source_that_was_read(bench):
     file = bench.path / "gated.py"
-    recipe = Recipe("gated", {}, read_script(file, "problem"))
+    recipe = ProblemRecipe("gated", {}, read_script(file, "problem"))
     file.write_text(file.read_text().replace("[1, 1]", "[9, 9]"))
     assert recipe.build().upper.tolist() == [1, 1]
     file.unlink()  # As on a machine that does not share the disk.

@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from torchpps.checks import whole_number
 from torchpps.cli.errors import FAILED, INTERRUPTED
 
 
@@ -22,7 +21,7 @@ def study(
     ] = None,
     jobs: Annotated[
         int | None,
-        Option(metavar="N", help="Cells to run at once.", show_default="one a core; 1 on a GPU"),
+        Option(metavar="N", help="Cells to run at once.", show_default="one a core, or a GPU"),
     ] = None,
     cluster: Annotated[
         str | None,
@@ -30,23 +29,16 @@ def study(
     ] = None,
 ) -> None:
     """Run every algorithm of a study file on every problem. The same command resumes."""
-    from torchpps.study.cluster import check_cluster
     from torchpps.study.progress import clock
-    from torchpps.study.runner import run_study
+    from torchpps.study.runner import check_workers, run_plan
     from torchpps.study.study_file import read_study
 
     started = time.monotonic()
-    if cluster is not None:
-        check_cluster(cluster)
-    elsewhere = cluster not in (None, "local")
-    if jobs is not None:
-        whole_number("--jobs", jobs, least=1)
-        if elsewhere:
-            raise ValueError("--jobs is for this machine; a cluster's workers set their own number")
+    elsewhere = check_workers(jobs, cluster)
     planned = read_study(file, device=device, elsewhere=elsewhere)
     folder = out or Path("studies", file.stem)
     try:
-        failures = run_study(planned, folder, jobs=jobs, cluster=cluster)
+        failures = run_plan(planned, folder, jobs=jobs, cluster=cluster)
     except KeyboardInterrupt:
         print(f"Interrupted. The finished cells are in {folder}, and the same command carries on")
         raise typer.Exit(INTERRUPTED) from None
@@ -56,5 +48,5 @@ def study(
         f"{clock(time.monotonic() - started)}. For tables and figures: torchpps report {folder}"
     )
     if failures:
-        print(*(f"error: {line}" for line in failures), sep="\n", file=sys.stderr)
+        print(*(f"error: {line}" for line in failures.values()), sep="\n", file=sys.stderr)
         raise typer.Exit(FAILED)

@@ -1,31 +1,15 @@
-"""Which cells `compile = "auto"` compiles. It depends on the study file alone, never on a clock."""
+"""Which cells `compile = "auto"` compiles. It depends on the study alone, never on a clock."""
 
-from collections import Counter
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping
 
-from torchpps.algorithms import Algorithm
-from torchpps.problem.problem import Problem
-from torchpps.study.entries import Recipe
-
-# Rough figures for one CPU core: a cold compilation, and what it saves afterwards.
-_SECONDS_TO_COMPILE = 60
-_SECONDS_SAVED_PER_EVALUATION = 1.5e-7
-# Each worker compiles for itself, so the saving must cover several compilations.
-_MARGIN = 4
+# At this many evaluations, what compiled steps save covers a compilation in each of a few workers.
+_LEAST_EVALUATIONS = 1_600_000_000
 
 
-def group_of(algorithm: Algorithm, recipe: Recipe, problem: Problem) -> Hashable:
-    """Equal for cells that share one compilation: the same algorithm on the same shapes."""
-    if recipe.file is not None:
-        return algorithm, recipe.file  # Its shapes would cost an evaluation, which may be slow.
-    return algorithm, problem.variables, problem.evaluate(problem.lower).f.shape[-1]
-
-
-def compiled_groups(groups: Sequence[Hashable], settings: dict[str, Any]) -> set[Hashable]:
-    """The groups to compile, given each cell's group and the study's shared settings."""
-    if settings["compile"] != "auto":
-        return set(groups) if settings["compile"] else set()
-    saved = len(settings["seeds"]) * settings["evaluations"] * _SECONDS_SAVED_PER_EVALUATION
-    least = _MARGIN * _SECONDS_TO_COMPILE
-    return {group for group, cells in Counter(groups).items() if cells * saved >= least}
+def compiled_groups(work: Mapping[Hashable, int], mode: bool | str, device: str) -> set[Hashable]:
+    """The groups to compile, given the evaluations of each group of cells that share shapes."""
+    if mode != "auto":
+        return set(work) if mode else set()
+    if not device.startswith("cuda"):  # On the CPU, the kernels beat compiled code.
+        return set()
+    return {group for group, evaluations in work.items() if evaluations >= _LEAST_EVALUATIONS}

@@ -1,20 +1,28 @@
-"""The `problems` and `algorithms` of a study file, with suites and sweeps expanded."""
+"""The `problems` and `algorithms` of a study, with suites and sweeps expanded."""
 
 import contextlib
 import inspect
 import itertools
 import json
-from collections.abc import Iterator, Sequence
+import os
+import re
+import typing
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torchpps.algorithms import Algorithm, get_algorithm
-from torchpps.checks import canonical, unknown_name
-from torchpps.problem.problem import Problem
-from torchpps.study.problem_file import problem_of
-from torchpps.study.script import Script, read_script
+from torchpps.algorithms import Algorithm, get_algorithm, hooks
+from torchpps.algorithms.parameters import field_type
+from torchpps.checks import canonical, unknown_name, whole_number
+from torchpps.problem.problem import Problem, describe, function_of, known_front
+from torchpps.study.algorithm_file import class_of, is_algorithm, is_pymoo
+from torchpps.study.parcel import Parcel
+from torchpps.study.recipes import AlgorithmRecipe, ProblemRecipe, description_of
+from torchpps.study.script import read_script
 from torchpps.suites import SUITES, get_problem
+from torchpps.suites.benchmark import Benchmark
 
 Item = TypeVar("Item")
 _LONGEST_LABEL = 200
@@ -29,6 +37,7 @@ STUDY_KEYS = (
     "algorithms",
     "seeds",
     "evaluations",
+    "population",
     "first_seed",
     "device",
     "dtype",
@@ -37,54 +46,124 @@ STUDY_KEYS = (
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """How any process, on any machine, builds a problem: from its options or its file's source."""
+class ProblemEntry:
+    """A problem with its own budget and its own front, a path or points, if it has them."""
 
-    name: str
-    options: dict[str, Any]
-    file: Script | None = None
-
-    def build(self) -> Problem:
-        return (
-            get_problem(self.name, **self.options) if self.file is None else problem_of(self.file)
-        )
+    recipe: ProblemRecipe
+    evaluations: int | None
+    front: Any
 
 
-def expand_problems(entries: Any, folder: Path) -> dict[str, Recipe]:
+def expand_problems(entries: Any, folder: Path) -> dict[str, ProblemEntry]:
     """Each problem by its label. Files are relative to `folder`, and are not executed yet."""
-    found: dict[str, Recipe] = {}
-    for name, label, options in _parts("problems", entries, "options"):
-        _check_keys(name, options, _PROBLEM_OPTIONS)
-        if name.lower().endswith(".py"):
-            file = folder / Path(name.replace("\\", "/")).expanduser()
-            if options:
-                raise ValueError(f"{', '.join(options)} is for built-in problems; edit {file}")
-            recipe = Recipe(file.stem, {}, read_script(file, "problem"))
-            _add(found, "problems", label or _checked_label(file.stem), recipe)
-            continue
-        if canonical(name) not in _PROBLEM_NAMES:
-            raise ValueError(unknown_name("problem or suite", name, _PROBLEM_NAMES))
-        is_suite = canonical(name) in SUITES
-        for member in SUITES[canonical(name)] if is_suite else [name]:
-            for chosen, swept in _sweep(options):
-                with blaming(member):
-                    known = get_problem(member, **chosen).name
-                stem = f"{label} {known}" if is_suite else label
-                full = _with_values(stem, swept) if label and stem else _with_values(known, chosen)
-                _add(found, "problems", full, Recipe(known, chosen))
+    found: dict[str, ProblemEntry] = {}
+    for given, label, values in _parts("problems", entries, "options"):
+        name = given.name if isinstance(given, Problem) else given
+        _check_keys(name, values, [*_PROBLEM_OPTIONS, "evaluations", "front"])
+        front = values.pop("front", None)
+        if isinstance(front, str | os.PathLike):
+            front = _located(front, folder)
+        is_suite = isinstance(given, str) and canonical(given) in SUITES
+        if is_suite and front is not None:
+            raise ValueError(f"front is for one problem, and {name} is a suite; list them apart")
+        for member in SUITES[canonical(given)] if is_suite else [given]:
+            for options, swept in _sweep(values, _is_triplet):
+                budget = options.pop("evaluations", None)
+                with blaming(member if is_suite else name):
+                    budget = (
+                        None if budget is None else whole_number("evaluations", budget, least=1)
+                    )
+                recipe = _problem_recipe(member, options, folder)
+                if label is None:
+                    full = _with_values(_checked_label(recipe.name), recipe.options | swept)
+                else:
+                    full = _with_values(f"{label} {recipe.name}" if is_suite else label, swept)
+                _add(found, "problems", full, ProblemEntry(recipe, budget, front))
     return found
 
 
-def expand_algorithms(entries: Any) -> dict[str, Algorithm]:
-    """Each algorithm by its label."""
-    found: dict[str, Algorithm] = {}
-    for name, label, parameters in _parts("algorithms", entries, "parameters"):
-        _check_keys(name, parameters, [field.name for field in fields(get_algorithm(name))])
-        for chosen, swept in _sweep(parameters):
+def _problem_recipe(given: str | Problem, options: dict[str, Any], folder: Path) -> ProblemRecipe:
+    if isinstance(given, str) and not _is_file(given):
+        if canonical(given) not in _PROBLEM_NAMES:
+            raise ValueError(unknown_name("problem or suite", given, _PROBLEM_NAMES))
+        with blaming(given):
+            name = get_problem(given, **options).name
+        return ProblemRecipe(name, json.loads(json.dumps(options, default=lambda x: x.tolist())))
+    if options:
+        raise ValueError(f"{', '.join(options)} is for built-in problems; edit {given}")
+    if isinstance(given, Problem):
+        return _object_recipe(given)
+    script = read_script(_located(given, folder), "problem")
+    return ProblemRecipe(script.name, source=script)
+
+
+def _object_recipe(problem: Problem) -> ProblemRecipe:
+    """What `get_problem` gave, if it is unchanged, is the same as its name."""
+
+    def wrapped(each: Problem) -> Parcel:
+        known_front(each)  # From here on it holds the points, and no longer their function.
+        return Parcel("problem", each)
+
+    parcel, function = wrapped(problem), function_of(problem)
+    if isinstance(function, Benchmark) and function.name in _PROBLEM_NAMES:
+        changed = re.findall(r"(\w+)=", describe(problem)["variant"])
+        options = {key: getattr(function, key) for key in changed}
+        recipe = _problem_recipe(function.name, options, Path())
+        if wrapped(recipe.build()).entries == parcel.entries:
+            return recipe
+    return ProblemRecipe(problem.name, source=parcel)
+
+
+def expand_algorithms(
+    entries: Any, folder: Path, population: int | None
+) -> dict[str, AlgorithmRecipe]:
+    """Each algorithm by its label. `population` is for those that set none."""
+    parts = list(_parts("algorithms", entries, "parameters"))
+    objects = [given for given, label, _ in parts if isinstance(given, Algorithm) and not label]
+    found: dict[str, AlgorithmRecipe] = {}
+    for given, label, parameters in parts:
+        plain = _algorithm_recipe(given, folder)
+        defined = plain.given()
+        kind, name = class_of(defined), given if isinstance(given, str) else _name_of(defined)
+        if is_pymoo(defined):
+            if parameters:
+                raise ValueError(f"{name} is of pymoo; give {min(parameters)} to its constructor")
+        else:
+            _check_keys(name, parameters, [field.name for field in fields(kind)])
+            if population and _has_usual_population(defined):
+                parameters = {"population": population} | parameters
+        for chosen, swept in _sweep(parameters, _tuple_test(kind)):
+            recipe = AlgorithmRecipe(plain.source, chosen)
             with blaming(label or name):
-                algorithm = get_algorithm(name, **chosen)
-            _add(found, "algorithms", _with_values(label or algorithm.name, swept), algorithm)
+                stem = label or _checked_label(description_of(recipe.build())["name"])
+            marks = swept if label else _distinctions(given, objects) | swept
+            _add(found, "algorithms", _with_values(stem, marks), recipe)
     return found
+
+
+def _algorithm_recipe(given: Any, folder: Path) -> AlgorithmRecipe:
+    if isinstance(given, str):
+        if _is_file(given):
+            return AlgorithmRecipe(read_script(_located(given, folder), "algorithm"))
+        return AlgorithmRecipe(get_algorithm(given))
+    if class_of(given).__module__.startswith("torchpps."):
+        return AlgorithmRecipe(given() if isinstance(given, type) else given)
+    return AlgorithmRecipe(Parcel("algorithm", given))
+
+
+def _name_of(given: Any) -> str:
+    return getattr(class_of(given), "name", class_of(given).__name__)
+
+
+def _has_usual_population(given: Any) -> bool:
+    return getattr(given, "population", None) == getattr(class_of(given), "population", None)
+
+
+def _distinctions(given: Any, objects: Sequence[Algorithm]) -> dict[str, Any]:
+    """The parameters in which an object differs from others of its class, as in a sweep."""
+    alike = [hooks.describe(each) for each in objects if type(each) is type(given)]
+    own = hooks.describe(given) if alike else {}
+    return {key: value for key, value in own.items() if any(x[key] != value for x in alike)}
 
 
 @contextlib.contextmanager
@@ -96,44 +175,61 @@ def blaming(place: str) -> Iterator[None]:
         raise ValueError(f"{place}: {error}") from None
 
 
+def _is_file(name: str) -> bool:
+    return name.lower().endswith(".py")
+
+
+def _located(path: str | os.PathLike[str], folder: Path) -> Path:
+    return folder / Path(os.fspath(path).strip().replace("\\", "/")).expanduser()
+
+
 def _check_keys(name: str, values: dict[str, Any], known: Sequence[str]) -> None:
-    for key in values:
+    for key in (key for key in values if key not in known):
         if key in STUDY_KEYS:
             raise ValueError(
                 f"{key} is for the whole study, not {name}; put it above any [[table]]"
             )
-        if key not in known:
-            raise ValueError(unknown_name(f"{name} option", key, [*known, "label"]))
+        raise ValueError(unknown_name(f"{name} option", key, [*known, "label"]))
 
 
-def _parts(key: str, entries: Any, group: str) -> Iterator[tuple[str, str | None, dict[str, Any]]]:
-    """Each entry's name, label and values, which stand beside the name or under `group`."""
+def _parts(key: str, entries: Any, group: str) -> Iterator[tuple[Any, str | None, dict[str, Any]]]:
+    """Each entry's name or object, label and values, which stand beside it or under `group`."""
     listed = entries if isinstance(entries, list) else [entries]
     if not listed:
         raise ValueError(f"{key} is empty; list at least one name (see `torchpps list`)")
     for entry in listed:
-        values = dict(entry) if isinstance(entry, dict) else {"name": entry}
-        name, label = values.pop("name", None), values.pop("label", None)
-        if not isinstance(name, str):
-            raise ValueError(f"each of {key} must be a name or a table with a name, got {entry!r}")
+        values = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+        given, label = values.pop("name", None), values.pop("label", None)
+        if isinstance(given, str | os.PathLike):
+            given = os.fspath(given).strip()
+        elif not (isinstance(given, Problem) if key == "problems" else is_algorithm(given)):
+            kind = "a Problem" if key == "problems" else "an algorithm"
+            raise ValueError(
+                f"each of {key} must be a name, a .py file, {kind}, or a table with one of them "
+                f"as its name; got {entry!r}"
+            )
         grouped = values.pop(group) if isinstance(values.get(group), dict) else {}
         if twice := values.keys() & grouped.keys():
-            raise ValueError(f"{name} is given {min(twice)} twice; keep one")
-        yield name.strip(), None if label is None else _checked_label(label), values | grouped
+            raise ValueError(f"{given} is given {min(twice)} twice; keep one")
+        yield given, None if label is None else _checked_label(label), values | grouped
 
 
 def _checked_label(label: Any) -> str:
     text = label.strip() if isinstance(label, str) else ""
-    if not 0 < len(text) <= _LONGEST_LABEL or not text.isprintable():
+    # Spaces of every kind are fine, and so are the joiners that some scripts need.
+    is_plain = all(unicodedata.category(each) not in ("Cc", "Cs", "Zl", "Zp") for each in text)
+    if not 0 < len(text) <= _LONGEST_LABEL or not is_plain:
         raise ValueError(
             f"label must be one line of text, 1 to {_LONGEST_LABEL} characters long; got {label!r}"
         )
     return text
 
 
-def _sweep(values: dict[str, Any]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+def _sweep(
+    values: dict[str, Any], is_one_value: Callable[[str, list[Any]], bool]
+) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
     """For each combination of the lists among `values`: all the values, and the swept ones."""
-    lists = {k: v for k, v in values.items() if isinstance(v, list) and not _is_triplet(k, v)}
+    lists = {k: v for k, v in values.items() if isinstance(v, list) and not is_one_value(k, v)}
     for key, choices in lists.items():
         if not choices:
             raise ValueError(f"{key} is an empty list; give a value, or a list of them to sweep")
@@ -148,9 +244,30 @@ def _is_triplet(key: str, value: list[Any]) -> bool:
     return key == "difficulty" and len(value) == 3 and are_shares
 
 
+def _tuple_test(kind: type) -> Callable[[str, list[Any]], bool]:
+    """Tells whether a list is no deeper than one value of that field of `kind`."""
+
+    def is_one_value(key: str, value: list[Any]) -> bool:
+        declared = _depth_of_type(field_type(kind, key))
+        return _depth(value) <= max(declared, _depth(getattr(kind, key, None)))
+
+    return is_one_value
+
+
+def _depth(value: Any) -> int:
+    return 1 + max(map(_depth, value), default=0) if isinstance(value, list | tuple) else 0
+
+
+def _depth_of_type(hint: Any) -> int:
+    inner = max(map(_depth_of_type, typing.get_args(hint)), default=0)
+    return inner + ((typing.get_origin(hint) or hint) in (tuple, list, Sequence))
+
+
 def _with_values(stem: str, values: dict[str, Any]) -> str:
-    words = (f"{key}={json.dumps(value, separators=(',', ':'))}" for key, value in values.items())
-    return " ".join([stem, *words])
+    def text(value: Any) -> str:
+        return json.dumps(value, separators=(",", ":"), default=lambda array: array.tolist())
+
+    return " ".join([stem, *(f"{key}={text(value)}" for key, value in values.items())])
 
 
 def _add(found: dict[str, Item], key: str, label: str, item: Item) -> None:

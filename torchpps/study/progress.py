@@ -12,7 +12,8 @@ from torchpps.study.folder import Row
 
 
 class StudyProgress:
-    def __init__(self, total: int, finished: int) -> None:
+    def __init__(self, total: int, finished: int, is_shown: bool) -> None:
+        self._is_shown = is_shown
         self._total, self._first, self._ended = total, finished, finished
         self._running: dict[Cell, float] = {}
         self._started = time.monotonic()
@@ -29,13 +30,17 @@ class StudyProgress:
         self._task = self._bar.add_task("", total=total, completed=finished)
 
     def __enter__(self) -> Self:
-        if self._bar.console.is_interactive:
+        if self._is_shown and self._bar.console.is_interactive:
             self._bar.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar.console.is_interactive:
+        if self._is_shown and self._bar.console.is_interactive:
             self._bar.stop()
+
+    def say(self, line: str) -> None:
+        if self._is_shown:
+            print(line, flush=True)
 
     def advance(self, cell: Cell, share: float) -> None:
         self._running[cell] = share
@@ -47,7 +52,7 @@ class StudyProgress:
         self._ended += 1
         self._draw()
         count = f"[{self._ended:{len(str(self._total))}}/{self._total}]"
-        print(count, f"{cell}: {_summary(rows)}{self._time_left()}", flush=True)
+        self.say(f"{count} {cell}: {_summary(rows)}{self._time_left()}")
 
     def _done(self) -> float:
         return self._ended + sum(self._running.values())

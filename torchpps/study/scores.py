@@ -21,6 +21,7 @@ class Finished(NamedTuple):
     rows: list[Row]
     # Kept only where no reference point is known in advance; until then the rows' hv means nothing.
     fronts: list[Tensor] | None
+    record: dict[str, Any]
 
 
 def read_finished(file: Path, problem: str, algorithm: str) -> Finished:
@@ -40,7 +41,7 @@ def read_finished(file: Path, problem: str, algorithm: str) -> Finished:
         for run, own in zip(result, scores, strict=True)
     ]
     fronts = None if "scores.hv" in tensors else [run.f for run in result]
-    return Finished(result.settings, scoring_of(result), rows, fronts)
+    return Finished(result.settings, scoring_of(result), rows, fronts, record)
 
 
 def score_together(cells: list[Finished]) -> tuple[Tensor | None, list[Row]]:

@@ -1,10 +1,12 @@
 """A user's Python file, which defines a problem or an algorithm."""
 
+import functools
 import hashlib
 import importlib.util
-import linecache
+import io
 import os
 import sys
+import tempfile
 import tokenize
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,21 +29,34 @@ class Script:
 
     def run(self) -> ModuleType:
         """Run the text as a module."""
-        if self._is_here():
-            filename = self.path
-            # As when Python runs a script, the modules beside it can be imported.
-            if (folder := os.path.dirname(filename)) not in sys.path:
-                sys.path.insert(0, folder)
-        else:
-            filename, lines = f"<{self.name}.py>", self.text.splitlines(keepends=True)
-            linecache.cache[filename] = (len(self.text), None, lines, filename)  # For tracebacks.
-        is_importable = _imports(self.name, filename)
-        module = ModuleType(self.name if is_importable else f"_torchpps_script_{self.digest}")
+        filename = self.path if self._is_here() else self._copy()
+        # As when Python runs a script, the modules beside it can be imported.
+        if (folder := os.path.dirname(filename)) not in sys.path:
+            sys.path.insert(0, folder)
+        module = ModuleType(self.name if _imports(self.name, filename) else self._alias)
         module.__file__ = filename
         # Dataclasses and process pools look a definition's module up by name.
         sys.modules[module.__name__] = module
         execute(self.text, filename, module)
         return module
+
+    def forget(self) -> None:
+        """Let go of the module that `run` made."""
+        sys.modules.pop(self._alias, None)
+        if getattr(sys.modules.get(self.name), "__file__", None) == self.path:
+            del sys.modules[self.name]
+
+    @property
+    def _alias(self) -> str:
+        return f"_torchpps_script_{self.digest}"
+
+    def _copy(self) -> str:
+        """A real file, for tracebacks to quote and for the processes of a pool to import."""
+        file = Path(_scratch_folder().name, f"{self._alias}.py")
+        file.parent.mkdir(exist_ok=True)
+        declared = tokenize.detect_encoding(io.BytesIO(self.text.encode()).readline)[0]
+        file.write_text(self.text, encoding=declared)
+        return str(file)
 
     def _is_here(self) -> bool:
         try:
@@ -74,6 +89,11 @@ def read_script(path: str | os.PathLike[str], defines: str) -> Script:
         raise ValueError(f"cannot read {file}: {error.strerror}") from None
     except (SyntaxError, UnicodeError):
         raise ValueError(f"{file} is in an unknown encoding; save it as UTF-8") from None
+
+
+@functools.cache
+def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="torchpps-", ignore_cleanup_errors=True)
 
 
 def _text_of(path: str | Path) -> str:

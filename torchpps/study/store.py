@@ -11,23 +11,22 @@ from typing import Any
 
 import filelock
 
-from torchpps.algorithms.hooks import describe
 from torchpps.files import storage
 from torchpps.monitors.tensorboard import log_result
 from torchpps.results.export import csv_text
 from torchpps.study.cell import Cell
 from torchpps.study.folder import MANIFEST, TABLE, Row, StudyFolder, file_name
+from torchpps.study.plan import Plan
 from torchpps.study.scores import Finished, read_finished, score_together
-from torchpps.study.study_file import Study
 
 _LOCK = ".lock"
 _DRAFT = re.compile(r"\.[0-9a-f]{32}\.tmp")
 _CLUTTER = (_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini")
-_REMEDY = "Restore them, give the changed entry a new label, or choose another --out"
+_REMEDY = "Restore them, give the changed entry a new label, or choose another folder"
 
 
 @contextlib.contextmanager
-def open_store(path: Path, study: Study) -> Iterator["Store"]:
+def open_store(path: Path, study: Plan, compare_objects: bool = True) -> Iterator["Store"]:
     """The folder of `study`, held against other runners."""
     _refuse_foreign(path)
     path.mkdir(parents=True, exist_ok=True)
@@ -40,7 +39,7 @@ def open_store(path: Path, study: Study) -> Iterator["Store"]:
             f"another study is running in {path}; wait for it, or choose another --out"
         ) from None
     try:
-        yield Store(path, study)
+        yield Store(path, study, compare_objects)
     finally:
         lock.release()
 
@@ -48,18 +47,17 @@ def open_store(path: Path, study: Study) -> Iterator["Store"]:
 class Store:
     """The cells' files are the record. The table and the logs are derived from them."""
 
-    def __init__(self, path: Path, study: Study) -> None:
+    def __init__(self, path: Path, study: Plan, compare_objects: bool) -> None:
         compiled = _earlier_modes(path, study)
-        # Compiled numbers differ by rounding, so a cell keeps the mode that it was first given.
-        for cell in study.cells:
-            compiled.setdefault(cell.problem, {}).setdefault(cell.algorithm, cell.compile)
-        self._cells = [replace(c, compile=compiled[c.problem][c.algorithm]) for c in study.cells]
+        self._cells = study.cells
         self.folder = StudyFolder(path, _manifest(study, compiled))
         self._finished: dict[tuple[str, str], Finished] = {}
         self._rows: dict[str, list[Row]] = {}
         for cell in self._cells:
             if self.folder.cell_file(cell.problem, cell.algorithm).exists():
-                self._adopt(cell)
+                self._adopt(cell, compare_objects)
+            else:
+                compiled.setdefault(cell.problem, {})[cell.algorithm] = cell.compile
         for draft in path.glob("cells/*/.*.tmp"):
             draft.unlink()
         self._write_table(self.folder.problems)
@@ -80,17 +78,27 @@ class Store:
         for problem, algorithm in self._finished:
             self._write_log(problem, algorithm)
 
-    def _adopt(self, cell: Cell) -> None:
+    def _adopt(self, cell: Cell, compare_objects: bool = False) -> None:
         file = self.folder.cell_file(cell.problem, cell.algorithm)
         try:
             finished = read_finished(file, cell.problem, cell.algorithm)
         except ValueError as error:
             raise ValueError(f"{error}. To run that cell again, delete the file") from None
         lasting = {key: value for key, value in finished.settings.items() if key in cell.settings}
-        if changes := storage.differences(lasting, cell.settings):
+        origin = dict.fromkeys(cell.origin) | finished.record.get("origin", {})
+        changes = storage.differences(lasting, cell.settings)
+        if changes := changes or storage.differences(origin, cell.origin):
             raise ValueError(
                 f"{self.folder.path} holds {cell} with other settings: {'; '.join(changes)}. "
                 f"{_REMEDY}"
+            )
+        now = {path: text for parcel in cell.parcels for path, text in parcel.entries.items()}
+        changes = storage.differences(finished.record.get("objects", {}), now)
+        if changes and compare_objects:
+            raise ValueError(
+                f"{self.folder.path} holds {cell} with other code or values: "
+                f"{'; '.join(changes[:3])}. {_REMEDY}. If they do not affect the results, "
+                "pass compare_objects=False"
             )
         self._finished[cell.problem, cell.algorithm] = finished
 
@@ -146,7 +154,7 @@ def _refuse_foreign(path: Path) -> None:
         )
 
 
-def _earlier_modes(path: Path, study: Study) -> dict[str, dict[str, bool]]:
+def _earlier_modes(path: Path, study: Plan) -> dict[str, dict[str, bool]]:
     """Whether each cell planned in `path` so far compiles. Refuses a change of shared settings."""
     if not (path / MANIFEST).exists():
         return {}
@@ -160,11 +168,11 @@ def _earlier_modes(path: Path, study: Study) -> dict[str, dict[str, bool]]:
     return {} if changes else earlier["compiled"]
 
 
-def _manifest(study: Study, compiled: dict[str, dict[str, bool]]) -> dict[str, Any]:
+def _manifest(study: Plan, compiled: dict[str, dict[str, bool]]) -> dict[str, Any]:
     problems = {
         label: {
             "name": recipe.name,
-            "built_in": recipe.file is None,
+            "built_in": recipe.source is None,
             "options": recipe.options,
             "reference_point": None,
         }
@@ -174,6 +182,6 @@ def _manifest(study: Study, compiled: dict[str, dict[str, bool]]) -> dict[str, A
         "format": storage.FORMAT_VERSION,
         "settings": study.settings,
         "problems": problems,
-        "algorithms": {label: describe(method) for label, method in study.algorithms.items()},
+        "algorithms": study.algorithms,
         "compiled": compiled,
     }

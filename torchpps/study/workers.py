@@ -1,81 +1,68 @@
 """Runs cells in this process, or in worker processes that never outlive it."""
 
 import contextlib
-import functools
 import multiprocessing
 import os
 import queue
 import signal
+import sys
 import threading
 import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
+from importlib.machinery import ModuleSpec
 from multiprocessing.connection import Connection, wait
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import torch
 
-from torchpps.study.cell import Cell, Outcome, run_cell
+from torchpps.study.cell import Cell, Outcome, Task, run_task
+from torchpps.study.placement import threads_in
+from torchpps.study.pools import allowing_pools
 
 Report: TypeAlias = Callable[[Cell, float], None]
 Outcomes: TypeAlias = Generator[tuple[Cell, Outcome], None, None]
+# A worker sends a cell's index in its task with the share that is done, and at last the outcomes.
+Message: TypeAlias = tuple[int, float] | list[Outcome]
 
-# The tensors are small, so a core gains far more from a cell of its own than from a share in one.
-ONE_THREAD = {
-    f"{library}_THREADS": "1"
-    for library in ("OMP_NUM", "MKL_NUM", "OPENBLAS_NUM", "TORCHINDUCTOR_COMPILE")
-}
-_BYTES_PER_WORKER = 1 << 30
 _SECONDS_TO_STOP = 2
 
 
-def default_jobs() -> int:
-    """A worker for each core, as far as memory allows, within a container's limits."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [cores or 1]
-    # The runner itself needs a worker's memory.
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        limits.append(memory // _BYTES_PER_WORKER - 1)
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) // _BYTES_PER_WORKER - 1)
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        limits.append(round(quota / period))
-    return max(1, min(limits))
+def run_here(tasks: Sequence[Task], report: Report) -> Outcomes:
+    def run(task: Task) -> list[Outcome]:
+        return run_task(task, lambda index, share: report(task[index], share))
+
+    for task in tasks:
+        yield from zip(task, run(task), strict=True)
 
 
-def run_here(cells: Sequence[Cell], report: Report) -> Outcomes:
-    for cell in cells:
-        yield cell, run_cell(cell, functools.partial(report, cell))
-
-
-def run_in_workers(cells: Sequence[Cell], report: Report, jobs: int) -> Outcomes:
-    """Outcomes as they come. A worker that dies fails its own cell and is replaced."""
-    waiting, threads = deque(cells), torch.get_num_threads()
+def run_in_workers(
+    tasks: Sequence[Task], report: Report, environments: Sequence[dict[str, str]]
+) -> Outcomes:
+    """Outcomes as they come. A worker that dies fails its own task and is replaced."""
+    waiting, threads = deque(tasks), torch.get_num_threads()
     workers: list[_Worker] = []
-    busy: dict[Any, tuple[_Worker, Cell]] = {}
+    busy: dict[Any, tuple[_Worker, Task]] = {}
 
     def occupy(worker: _Worker) -> None:
-        cell = waiting.popleft()
-        busy[worker.pipe] = worker, cell
-        worker.send(cell)
+        task = waiting.popleft()
+        busy[worker.pipe] = worker, task
+        worker.send(task)
 
     try:
         torch.set_num_threads(1)
-        workers.extend(_Worker() for _ in range(min(jobs, len(cells))))
+        workers.extend(_Worker(environment) for environment in environments[: len(tasks)])
         for worker in workers:
             occupy(worker)
         while busy:
             # A dead worker's own children may hold its pipe open, so its life is checked too.
             ready = wait(list(busy), timeout=1)
             for pipe in [p for p, (w, _) in busy.items() if p in ready or not w.process.is_alive()]:
-                worker, cell = busy[pipe]
-                message = worker.receive()
-                if isinstance(message, float):
-                    report(cell, message)
+                worker, task = busy[pipe]
+                message = worker.receive() or [worker.cause_of_death()] * len(task)
+                if isinstance(message, tuple):
+                    report(task[message[0]], message[1])
                     continue
                 del busy[pipe]
                 if not waiting:
@@ -83,9 +70,9 @@ def run_in_workers(cells: Sequence[Cell], report: Report, jobs: int) -> Outcomes
                 elif worker.process.is_alive():
                     occupy(worker)
                 else:
-                    workers.append(_Worker())
+                    workers.append(_Worker(worker.environment))
                     occupy(workers[-1])
-                yield cell, message
+                yield from zip(task, message, strict=True)
     finally:
         torch.set_num_threads(threads)
         for worker in workers:
@@ -94,26 +81,43 @@ def run_in_workers(cells: Sequence[Cell], report: Report, jobs: int) -> Outcomes
             worker.stop()
 
 
+@contextlib.contextmanager
+def without_main_script() -> Iterator[None]:
+    """Processes that are spawned inside do not run the user's script, which may lack a guard."""
+    main = sys.modules["__main__"]
+    spec = getattr(main, "__spec__", None)
+    # multiprocessing takes a module of this name for a package's __main__.py, and leaves it out.
+    main.__spec__ = ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
+
+
 class _Worker:
     """Ends as soon as its pipe closes, which the system sees to even after SIGKILL."""
 
-    def __init__(self) -> None:
+    def __init__(self, environment: dict[str, str]) -> None:
+        self.environment = environment
         context = multiprocessing.get_context("spawn")
         self.pipe, theirs = context.Pipe()
         # Not a daemon, since a problem may start processes of its own.
         self.process = context.Process(target=_serve, args=(theirs,))
-        with _worker_environment():
+        with _inheriting(environment), without_main_script():
             self.process.start()
         theirs.close()
 
-    def send(self, cell: Cell) -> None:
+    def send(self, task: Task) -> None:
         with contextlib.suppress(ConnectionError):  # `receive` reports the death.
-            self.pipe.send(cell)
+            self.pipe.send(task)
 
-    def receive(self) -> Outcome | float:
+    def receive(self) -> Message | None:
         with contextlib.suppress(EOFError, OSError):
             if self.pipe.poll():
                 return self.pipe.recv()
+        return None
+
+    def cause_of_death(self) -> Outcome:
         self.stop()
         code = self.process.exitcode
         hint = "; if memory ran out, lower --jobs" if code == -9 else ""
@@ -126,15 +130,15 @@ class _Worker:
 
 
 @contextlib.contextmanager
-def _worker_environment() -> Iterator[None]:
-    """What a worker inherits: one thread, and deafness to Ctrl-C, which is for the runner."""
-    before = {name: os.environ.get(name) for name in ONE_THREAD}
+def _inheriting(environment: dict[str, str]) -> Iterator[None]:
+    """What a worker inherits: `environment`, and deafness to Ctrl-C, which is for the runner."""
+    before = {name: os.environ.get(name) for name in environment}
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             stack.callback(
                 signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.SIG_IGN)
             )
-        os.environ.update(ONE_THREAD)
+        os.environ.update(environment)
         try:
             yield
         finally:
@@ -147,13 +151,13 @@ def _worker_environment() -> Iterator[None]:
 
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    torch.set_num_threads(1)
-    cells: queue.SimpleQueue[Cell | None] = queue.SimpleQueue()
+    torch.set_num_threads(threads_in(os.environ))
+    tasks: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
 
     def listen() -> None:
         try:
             while True:
-                cells.put(pipe.recv())
+                tasks.put(pipe.recv())
         except (EOFError, OSError):
             pass
         except Exception:
@@ -161,14 +165,15 @@ def _serve(pipe: Connection) -> None:
         for child in multiprocessing.active_children():
             child.kill()
         # An idle worker leaves tidily, with its output flushed. A busy one is cut short.
-        cells.put(None)
+        tasks.put(None)
         time.sleep(_SECONDS_TO_STOP / 2)
         os._exit(1)
 
-    def send(message: Outcome | float) -> None:
+    def send(message: Message) -> None:
         with contextlib.suppress(ConnectionError):  # The process is about to end.
             pipe.send(message)
 
     threading.Thread(target=listen, daemon=True).start()
-    while (cell := cells.get()) is not None:
-        send(run_cell(cell, send))
+    with allowing_pools():
+        while (task := tasks.get()) is not None:
+            send(run_task(task, lambda *progress: send(progress)))

@@ -1,0 +1,168 @@
+import os
+import threading
+
+import pandas as pd
+import pytest
+import torch
+
+import torchpps as tp
+from tests.study.samples import MINE
+from torchpps.cli import main
+from torchpps.study.folder import StudyFolder
+
+
+@pytest.fixture
+def study(tmp_path, device):
+    def run(problems, algorithms="nsga2-cdp", **options):
+        usual = {"seeds": 2, "evaluations": 30, "population": 10, "jobs": 1, "device": device}
+        return tp.run_study(problems, algorithms, **usual | {"out": tmp_path / "out"} | options)
+
+    return run
+
+
+def line(function=lambda x: x, **options):
+    return tp.Problem(function, [0, 0], [1, 1], **{"name": "line"} | options)
+
+
+def own_algorithm(text=MINE):
+    names = {"__name__": "__main__"}
+    exec(text, names)
+    return names["Mine"]
+
+
+def test_the_table_is_runs_csv_and_a_cell_is_what_minimize_gives(study, device, capsys):
+    mine = own_algorithm()
+    done = study(["lircmop7", line()], [tp.PPSM2M(regions=2), mine], progress=False)
+    assert capsys.readouterr().out == ""
+    stored = pd.read_csv(os.path.join(done, "runs.csv"))
+    pd.testing.assert_frame_equal(pd.DataFrame(done.table()), stored.astype({"feasible": bool}))
+    assert stored.groupby(["problem", "algorithm"], sort=False).size().to_dict() == {
+        (problem, algorithm): 2
+        for problem in ("lircmop7", "line")
+        for algorithm in ("pps-m2m", "Mine")
+    }
+    direct = tp.minimize(line(), mine(), seeds=2, evaluations=30, device=device)
+    assert torch.equal(done.result("line", "Mine")[1].x, direct[1].x)
+
+
+def test_python_and_the_command_share_a_folder(study, bench):
+    bench.write(problems='[{name = "lircmop7", variables = 5}, "gated.py"]', evaluations=40)
+    assert bench.run() == 0
+    before = bench.cell_files()
+    problems = tp.get_problem("lircmop7", variables=5), bench.path / "gated.py"
+    done = study(problems, tp.PPSM2M(population=20), evaluations=40)
+    assert bench.cell_files() == before
+    assert StudyFolder.open(done).problem("lircmop7 variables=5").variables == 5
+    assert main(["report", os.fspath(done), "--no-figures"]) == 0
+
+
+def test_labels_come_from_a_dict_or_from_what_differs(study):
+    problems = {"short": {"name": line(), "evaluations": 10, "front": [[0, 0]]}, "long": line()}
+    table = study(problems, [tp.M2M(regions=1), tp.M2M(regions=2)], seeds=[7]).table()
+    assert list(zip(table["problem"], table["algorithm"], table["evaluations"], strict=True)) == [
+        ("short", "m2m regions=1", 10),
+        ("short", "m2m regions=2", 10),
+        ("long", "m2m regions=1", 30),
+        ("long", "m2m regions=2", 30),
+    ]
+    assert pd.isna(table["igd"]).tolist() == [False, False, True, True]
+
+
+def test_a_counter_is_no_change_and_resuming_calls_nothing(study):
+    calls, state = [], {"calls": 0, "gain": 2}
+
+    def function(x):
+        calls.append(len(x))
+        state["calls"] += 1
+        return x * state["gain"]
+
+    study(line(function))
+    study(line(function))
+    assert sum(calls) == 2 * 30
+    state["gain"] = 3
+    with pytest.raises(ValueError, match=r"state\.gain was '2', now '3'"):
+        study(line(function))
+    study(line(function), compare_objects=False)
+    assert sum(calls) == 2 * 30
+
+
+def scaled(gain):
+    return line(lambda x: x * gain)
+
+
+def network(seed):
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        return line(torch.nn.Linear(2, 2))
+
+
+def renamed(point):
+    problem = tp.get_problem("lircmop7")
+    problem.reference_point = point
+    return problem
+
+
+@pytest.mark.parametrize(
+    ("make", "first", "second"),
+    [
+        (scaled, 2, 3),
+        (scaled, torch.tensor([1.0, 2.0]), torch.tensor([1.0, 3.0])),
+        (line, lambda x: x + 1, lambda x: x - 1),
+        (line, torch.sin, torch.cos),
+        (line, torch.no_grad()(lambda x: x.sin()), torch.no_grad()(lambda x: x.cos())),
+        (network, 0, 1),
+        (lambda front: line(front=front), None, [[0, 0]]),
+        (renamed, None, (9, 9)),
+    ],
+)
+def test_a_changed_problem_is_refused_and_an_equal_one_resumes(study, make, first, second):
+    study(make(first), device="cpu")
+    study(make(first), device="cpu")
+    with pytest.raises(ValueError, match=r"holds nsga2-cdp on \w+ with other"):
+        study(make(second), device="cpu")
+
+
+def test_a_class_may_be_defined_again_but_not_changed(study):
+    study(line(), own_algorithm())
+    study(line(), own_algorithm("\n\n# Moved down.\n" + MINE)())
+    with pytest.raises(ValueError, match=r"ask was 'code"):
+        study(line(), own_algorithm(MINE.replace("shares[0]", "shares[1]")))
+
+
+def test_a_failure_warns_spares_the_others_and_is_tried_again(study):
+    with pytest.warns(RuntimeWarning, match="on line failed: ZeroDivisionError"):
+        done = study([line(lambda x: 1 / 0), "lircmop7"])
+    assert list(done.failures) == [("line", "nsga2-cdp")]
+    assert set(done.table()["problem"]) == {"lircmop7"}
+    with pytest.raises(ValueError, match="ZeroDivisionError"):
+        done.result("line", "nsga2-cdp")
+    mended = study([line(), "lircmop7"])
+    assert (mended.failures, len(mended.table()["seed"])) == ({}, 4)
+
+
+def test_an_object_that_cannot_travel_runs_here_or_is_refused(study, capsys, tmp_path):
+    lock = threading.Lock()
+    problem = line(lambda x: x + lock.locked())
+    assert not study(problem, ["m2m", "nsga2-cdp"], jobs=2).failures
+    assert "in this process: the problem cannot be sent" in capsys.readouterr().out
+    with pytest.raises(ValueError, match=r"for a cluster, define it in a \.py file"):
+        study(problem, cluster="local", out=tmp_path / "other")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((len,), {}, "each of problems must be"),
+        (("mw1", [line()]), {}, "each of algorithms must be"),
+        (([line(), line()],), {}, "holds 'line' twice"),
+        ((line(None),), {}, "has no function"),
+        (({"name": "mw1", "front": [[1, 2, 3]]},), {}, "3 columns"),
+        (("mw1",), {"job": 2}, "did you mean 'jobs'"),
+        (("mw1",), {"jobs": 0}, "jobs must be at least 1"),
+        (("mw1",), {"out": None}, "out must be"),
+    ],
+)
+def test_refusals_leave_no_folder(study, tmp_path, arguments, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        study(*arguments, **options)
+    assert not (tmp_path / "out").exists()

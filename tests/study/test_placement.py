@@ -1,0 +1,50 @@
+import pytest
+import torch
+
+from torchpps.study import placement, runner
+from torchpps.study.cell import Outcome
+from torchpps.study.study_file import read_study
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+
+
+def gpus(environments):
+    return [each.get("CUDA_VISIBLE_DEVICES") for each in environments]
+
+
+def test_workers_spread_over_the_visible_gpus(two_gpus, monkeypatch):
+    assert gpus(placement.worker_environments("cuda", None, 9)) == ["0", "1"]
+    assert gpus(placement.worker_environments("cuda:1", None, 9)) == [None]
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,3")
+    assert gpus(placement.worker_environments("cuda", 3, 9)) == ["5", "3", "5"]
+
+
+@pytest.mark.parametrize(("jobs", "wanted"), [(None, ["0", "1"]), (1, ["0"])])
+def test_on_cuda_every_cell_goes_to_a_worker(bench, two_gpus, monkeypatch, jobs, wanted):
+    started = []
+
+    def workers(tasks, report, environments):
+        started.extend(environments)
+        yield from ((cell, Outcome(None, "in a worker")) for task in tasks for cell in task)
+
+    monkeypatch.setattr(runner, "run_in_workers", workers)
+    plan = read_study(bench.write(problems='["mw1", "mw2", "mw3"]'), device="cuda")
+    failures = runner.run_plan(plan, bench.out, jobs=jobs)
+    assert ["in a worker" in line for line in failures.values()] == [True] * 3
+    assert gpus(started) == wanted
+
+
+@pytest.mark.parametrize(
+    ("allowed", "jobs", "tasks", "threads"),
+    [(8, 8, 3, [2] * 3), (8, 8, 20, [1] * 8), (8, 9, 20, [1] * 9), (2, 8, 2, [1] * 2)],
+)
+def test_only_spare_cores_are_shared_out(monkeypatch, allowed, jobs, tasks, threads):
+    monkeypatch.setattr(placement, "_cores", lambda: 8)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: allowed)
+    environments = placement.worker_environments("cpu", jobs, tasks)
+    assert list(map(placement.threads_in, environments)) == threads

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import torch
+from pymoo.algorithms.moo.ctaea import CTAEA
+from pymoo.algorithms.moo.moead import MOEAD
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.algorithms.moo.rvea import RVEA
+from pymoo.algorithms.soo.nonconvex.de import DE
+from pymoo.operators.crossover.sbx import SBX
+from pymoo.optimize import minimize
+from pymoo.problems import get_problem
+
+import torchpps as tp
+from torchpps.cli import main
+from torchpps.study.algorithm_file import load_algorithm
+from torchpps.study.folder import StudyFolder
+
+DIRECTIONS = np.array([[share, 1 - share] for share in np.linspace(0, 1, 8)])
+
+
+@pytest.fixture
+def solve(tmp_path):
+    def run(problem, algorithm, evaluations=100, seeds=(3, 4)):
+        options = {"seeds": seeds, "evaluations": evaluations, "jobs": 1, "device": "cpu"}
+        study = tp.run_study({"p": problem}, {"a": algorithm}, out=tmp_path, **options)
+        return study.result("p", "a")
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "algorithm"),
+    [
+        ("bnh", NSGA2(8)),
+        ("bnh", CTAEA(DIRECTIONS)),
+        ("zdt1", MOEAD(DIRECTIONS, n_neighbors=4)),
+        ("zdt1", RVEA(DIRECTIONS)),
+        ("dtlz2", NSGA2(8)),
+        ("sphere", DE(8)),
+    ],
+)
+def test_each_seed_is_what_pymoo_itself_finds(solve, name, algorithm):
+    result = solve(tp.Problem.from_pymoo(get_problem(name)), algorithm, evaluations=48)
+    for run in result:
+        found = minimize(get_problem(name), algorithm, ("n_eval", 48), seed=run.seed)
+        points = np.unique(np.atleast_2d(found.F), axis=0)
+        assert run.f.tolist() == [f.tolist() for f in points if (points <= f).all(1).sum() == 1]
+        assert run.evaluations == found.algorithm.evaluator.n_eval
+
+
+@pytest.mark.parametrize(("algorithm", "used"), [(NSGA2(8), 40), (MOEAD(DIRECTIONS, 4), 45)])
+def test_the_budget_is_never_exceeded(solve, algorithm, used):
+    calls = []
+    problem = tp.Problem(lambda x: calls.append(len(x)) or x, [0, 0], [1, 1])
+    result = solve(problem, algorithm, evaluations=45)
+    assert ([run.evaluations for run in result], sum(calls)) == ([used] * 2, 2 * used)
+    assert result.history.evaluations.tolist()[:: len(result.history) - 1] == [8, used]
+
+
+def test_signs_integers_equalities_and_failures_mean_what_they_do_elsewhere(solve):
+    def function(x):
+        gain = torch.where(x[:, 1] > 0.9, torch.nan, x[:, 0] + x[:, 2])
+        limits = {"le": x[:, 0] - 7, "ge": x[:, 0] - 2, "eq": x[:, 1] - 0.5, "tolerance": 0.2}
+        return tp.Evaluation([gain, x[:, 0]], **limits)
+
+    problem = tp.Problem(function, [0, 0, 0], [9, 1, 1], integers=[0], maximize=[0])
+    with pytest.warns(RuntimeWarning, match="gave NaN"):
+        result = solve(problem, NSGA2(20), evaluations=500, seeds=[-1])
+    (run,) = result
+    assert run.x[:, 0].tolist() == [2, 3, 4, 5, 6, 7]
+    assert run.x[:, 2].min() > 0.5  # It counts only towards the maximized objective.
+    assert 0.01 < (run.x[:, 1] - 0.5).abs().max() <= 0.2
+    assert torch.equal(problem.evaluate(run.x).f, run.f)
+    assert run.invalid_evaluations > 0
+    assert result.history.hypervolume()[-1].tolist() == result.hypervolume().tolist()
+
+
+def test_a_changed_operator_is_refused(solve):
+    solve("lircmop7", NSGA2(8), evaluations=16)
+    solve("lircmop7", NSGA2(8), evaluations=16)
+    with pytest.raises(ValueError, match="crossover_eta was 15, now 5"):
+        solve("lircmop7", NSGA2(8, crossover=SBX(eta=5, prob=0.9)), evaluations=16)
+
+
+def test_a_file_of_pymoo_is_stored_and_drawn_like_the_others(bench, capsys):
+    file = bench.path / "rival.py"
+    file.write_text("from pymoo.algorithms.moo.nsga2 import NSGA2\nalgorithm = NSGA2(pop_size=10)")
+    bench.write(algorithms='["rival.py", "m2m"]', population=20, problems='["gated.py"]')
+    assert bench.run() == 0
+    settings = StudyFolder.open(bench.out).result("gated", "pymoo NSGA2").settings
+    assert settings["algorithm"].items() >= {"population": 10, "archive": False}.items()
+    assert "pymoo" in settings["versions"]
+    assert main(["report", str(bench.out)]) == 0
+    assert "leave out" not in capsys.readouterr().err
+    with pytest.raises(TypeError, match="runs only in a study"):
+        load_algorithm(file)
+    bench.write(algorithms='[{name = "rival.py", pop_size = 5}]')
+    assert bench.run() == 2
+    assert "give pop_size to its constructor" in capsys.readouterr().err

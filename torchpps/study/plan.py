@@ -1,0 +1,143 @@
+"""A study's cells, all checked before any of them runs."""
+
+import contextlib
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchpps import checks
+from torchpps.algorithms import Algorithm
+from torchpps.engine import devices, memory
+from torchpps.engine.optimizer import Optimizer
+from torchpps.problem.problem import Problem, function_of, known_front
+from torchpps.results.settings import lasting
+from torchpps.study.cell import Cell
+from torchpps.study.compilation import compiled_groups
+from torchpps.study.entries import ProblemEntry, blaming, expand_algorithms, expand_problems
+from torchpps.study.front_file import given_front
+from torchpps.study.pools import ending_pools
+from torchpps.study.recipes import AlgorithmRecipe, ProblemRecipe, description_of
+from torchpps.study.rival import Rival
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Problems and algorithms by label, the settings that they share, and a cell for each pair."""
+
+    problems: dict[str, ProblemRecipe]
+    algorithms: dict[str, dict[str, Any]]  # As stored files describe them.
+    settings: dict[str, Any]
+    cells: list[Cell]
+
+
+def make_plan(document: dict[str, Any], folder: Path, elsewhere: bool) -> Plan:
+    """From the keys of a study file. `elsewhere` says that the device belongs to other machines."""
+    settings, population = _shared_settings(document), document.get("population")
+    if population is not None:
+        population = checks.whole_number("population", population, least=2)
+    device = _device(document.get("device", "auto"), settings["dtype"], elsewhere)
+    entries = expand_problems(document["problems"], folder)
+    methods = expand_algorithms(document["algorithms"], folder, population)
+    # Checked on the CPU, which has the same dtypes as CUDA, so as to open no context on a GPU.
+    options = {key: settings[key] for key in ("seeds", "evaluations", "dtype")}
+    options["device"] = device if device.startswith("mps") and not elsewhere else "cpu"
+
+    groups: dict[Hashable, list[Cell]] = {}
+    for label, entry in entries.items():
+        with ending_pools(entry.recipe.source):
+            shape, cells = _cells_on(label, entry, methods, options)
+        for cell in cells:
+            groups.setdefault((cell.algorithm, shape), []).append(cell)
+    work = {
+        group: len(settings["seeds"]) * sum(cell.settings["evaluations"] for cell in members)
+        for group, members in groups.items()
+    }
+    compiled = compiled_groups(work, settings["compile"], device)
+    # Cells that share a compilation follow one another, while it is still cached.
+    cells = [
+        replace(cell, device=device, compile=group in compiled)
+        for algorithm in methods
+        for group, members in groups.items()
+        for cell in members
+        if cell.algorithm == algorithm
+    ]
+    recipes = {cell.problem: cell.recipe for cell in cells}
+    algorithms = {label: description_of(method.build()) for label, method in methods.items()}
+    return Plan({label: recipes[label] for label in entries}, algorithms, settings, cells)
+
+
+def _shared_settings(document: dict[str, Any]) -> dict[str, Any]:
+    seeds = checks.seed_list(document["seeds"])
+    if "first_seed" in document:
+        if isinstance(document["seeds"], list):
+            raise ValueError("first_seed goes with a count of seeds; remove it, or the list")
+        first = checks.whole_number("first_seed", document["first_seed"])
+        seeds = [first + seed for seed in seeds]
+    dtype, compile = document.get("dtype"), document.get("compile", "auto")
+    if isinstance(dtype, torch.dtype):
+        dtype = devices.dtype_name(dtype)
+    if dtype not in (None, *devices.DTYPES):
+        raise ValueError(f'dtype must be "float32" or "float64", got {dtype!r}')
+    if not isinstance(compile, bool) and compile != "auto":
+        raise ValueError(f'compile must be true, false or "auto", got {compile!r}')
+    evaluations = checks.whole_number("evaluations", document["evaluations"], least=1)
+    return {"seeds": seeds, "evaluations": evaluations, "dtype": dtype, "compile": compile}
+
+
+def _device(device: Any, dtype: str | None, elsewhere: bool) -> str:
+    if not elsewhere:
+        return str(devices.choose_device(device, devices.choose_dtype(dtype)))
+    known = ["auto", "cpu", "cuda", "mps"]
+    with contextlib.suppress(RuntimeError):
+        is_name = isinstance(device, str | torch.device)
+        if is_name and (device == "auto" or torch.device(device).type in known):
+            return str(device)
+    raise ValueError(checks.unknown_name("device", device, known))
+
+
+def _cells_on(
+    label: str, entry: ProblemEntry, methods: dict[str, AlgorithmRecipe], options: dict[str, Any]
+) -> tuple[Hashable, list[Cell]]:
+    """What the problem has in common with those that share its compilations, and its cells."""
+    recipe, problem = entry.recipe, entry.recipe.build()
+    if function_of(problem) is None:
+        raise ValueError(f"{label} has no function; a study needs one to evaluate")
+    objectives = _objectives(recipe, problem)
+    if entry.front is not None:
+        with blaming(f"the front of {label}"):
+            recipe = replace(recipe, front=given_front(entry.front, problem, objectives).numpy())
+    options = options | {"evaluations": entry.evaluations or options["evaluations"]}
+    cells, dtype = [], torch.get_default_dtype()
+    for algorithm, method in methods.items():
+        with blaming(f"{algorithm} on {label}"):
+            settings = _cell_settings(problem, objectives, method.build(), options)
+        cells.append(Cell(label, algorithm, recipe, method, settings, "cpu", False, dtype))
+    return (problem.variables, objectives) if recipe.source is None else label, cells
+
+
+def _objectives(recipe: ProblemRecipe, problem: Problem) -> int | None:
+    """Their number, if it can be told without a call of the user's function, which may be slow."""
+    if recipe.source is None:
+        return int(recipe.options.get("objectives") or problem.evaluate(problem.lower).f.shape[-1])
+    if stated := problem.objective_names or problem.reference_point:
+        return len(stated)
+    front = known_front(problem)
+    return None if front is None else front.shape[1]
+
+
+def _cell_settings(
+    problem: Problem, objectives: int | None, algorithm: Algorithm | Rival, options: dict[str, Any]
+) -> dict[str, Any]:
+    """The settings that a stored cell must have to stand for this one."""
+    if isinstance(algorithm, Rival):
+        settings = algorithm.settings(problem, **options)
+    else:
+        settings = Optimizer(problem, algorithm, **options).settings
+    counts = len(settings["seeds"]), settings["algorithm"]["population"], problem.variables
+    with blaming(f"with {objectives or 2:,} objectives"):
+        size = memory.Size(*counts, objectives or 2, devices.DTYPES[settings["dtype"]])
+        memory.runs_at_once(size, torch.device("cpu"))
+    return lasting(settings)

@@ -1,0 +1,63 @@
+"""Lets a problem keep a pool of processes in a worker, and ends the pool with its cell."""
+
+import contextlib
+import functools
+import gc
+import multiprocessing
+import os
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+
+from torchpps.study.script import Script
+
+_SECONDS_TO_END = 5
+_SECONDS_BETWEEN_LOOKS = 0.5
+
+
+@contextlib.contextmanager
+def allowing_pools() -> Iterator[None]:
+    """In a worker, a problem starts its processes as it would in the user's own process."""
+    _tie_forks_to_parent()
+    process, method = multiprocessing.current_process(), multiprocessing.get_start_method(True)
+    # Dask's workers are daemons, which may have no children.
+    was_daemon, process.daemon = process.daemon, False
+    multiprocessing.set_start_method(None, force=True)
+    try:
+        yield
+    finally:
+        process.daemon = was_daemon
+        multiprocessing.set_start_method(method, force=True)
+
+
+@functools.cache
+def _tie_forks_to_parent() -> None:
+    """A pool's processes would wait for ever for a worker that has crashed or been killed."""
+
+    def watch(parent: int) -> None:
+        while os.getppid() == parent:
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+        os._exit(1)
+
+    def start() -> None:
+        threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=start)
+
+
+@contextlib.contextmanager
+def ending_pools(source: object) -> Iterator[None]:
+    """If `source` is a problem file, ends the pools that it starts. An object's are the user's."""
+    before = set(multiprocessing.active_children())
+    yield
+    if not isinstance(source, Script) or set(multiprocessing.active_children()) <= before:
+        return
+    source.forget()
+    # A pool closes itself once nothing refers to it, and one that another module holds lives on.
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+        gc.collect()
+    limit = time.monotonic() + _SECONDS_TO_END
+    while set(multiprocessing.active_children()) - before and time.monotonic() < limit:
+        time.sleep(0.02)
