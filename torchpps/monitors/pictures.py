@@ -161,7 +161,7 @@ def _dots(picture: Image.Image, layers: dict[int, np.ndarray]) -> None:
 def _ticks(low: np.ndarray, high: np.ndarray, share: float) -> list[str]:
     digits = 5 + np.log10(np.maximum(np.maximum(abs(low), abs(high)) / (high - low), 1))
     values = (1 - share) * low + share * high
-    return [f"{value:.{int(count)}g}" for value, count in zip(values, digits, strict=True)]
+    return [f"{value:z.{int(count)}g}" for value, count in zip(values, digits, strict=True)]
 
 
 def _sample(points: np.ndarray, most: int) -> np.ndarray:

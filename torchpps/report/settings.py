@@ -110,7 +110,7 @@ def _points(folder: StudyFolder) -> Table:
     rows = []
     for problem in folder.problems:
         point = folder.reference_point(problem)
-        text = "none" if point is None else ", ".join(f"{value:.6g}" for value in point.tolist())
+        text = "none" if point is None else ", ".join(f"{value:z.6g}" for value in point.tolist())
         rows.append([problem, text])
     caption = "Every hypervolume of the study on a problem is measured from this point."
     header = ["Problem", "Reference point"]

@@ -59,7 +59,7 @@ class Parallel:
             axes.set_ylabel("objective value")
             return
         axes.set_yticks([])
-        highs = [f"{value:.6g}" for value in self.view[1, ::stride]]
+        highs = [f"{value:z.6g}" for value in self.view[1, ::stride]]
         axes.secondary_xaxis("top").set_xticks(places[::stride], highs, size=size)
 
     def _heights(self, f: np.ndarray) -> np.ndarray:
@@ -67,4 +67,4 @@ class Parallel:
 
     def _label(self, index: int) -> str:
         name = self._names[index].replace(" (maximized)", "\n(max.)")
-        return name if self._is_common else f"{self.view[0, index]:.6g}\n{name}"
+        return name if self._is_common else f"{self.view[0, index]:z.6g}\n{name}"
