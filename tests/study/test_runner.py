@@ -228,7 +228,7 @@ def test_without_a_front_all_share_one_reference_point(bench):
     for name, result in results.items():
         own = [row.hv for row in rows if row.algorithm == name]
         assert result.hypervolume().tolist() == own
-        curve = logged(bench.out / "tensorboard" / name / "gated", "gated/hv/mean")
+        curve = logged(bench.out / "tensorboard" / name, "gated/hv/mean")
         assert curve[-1] == pytest.approx(np.mean(own))
 
 

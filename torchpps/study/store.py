@@ -5,14 +5,13 @@ import json
 import re
 import shutil
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import filelock
 
 from torchpps.files import storage
-from torchpps.monitors.tensorboard import log_result
+from torchpps.monitors.tensorboard import log_cell
 from torchpps.results.export import csv_text
 from torchpps.study.cell import Cell
 from torchpps.study.folder import MANIFEST, TABLE, Row, StudyFolder, file_name
@@ -119,9 +118,9 @@ class Store:
         storage.write_atomically(folder.path / TABLE, csv_text([Row._fields, *rows]))
 
     def _write_log(self, problem: str, algorithm: str) -> None:
-        logs = self.folder.path / "tensorboard" / file_name(algorithm) / file_name(problem)
+        logs = self.folder.path / "tensorboard" / file_name(algorithm)
         # Written last, so it also marks the log as whole.
-        stamp = logs / "logged.json"
+        stamp = logs / f"{file_name(problem)}.json"
         point = self.folder.manifest["problems"][problem]["reference_point"]
         settings = self._finished[problem, algorithm].settings
         text = json.dumps({"reference_point": point, "settings": settings}).encode()
@@ -130,12 +129,10 @@ class Store:
         result = self.folder.result(problem, algorithm)
         if result is None:
             return
-        # Curves share a chart when their tags agree, and tags start with the problem's name.
-        named = result.settings
-        named["problem"]["name"], named["algorithm"]["name"] = problem, algorithm
         stamp.unlink(missing_ok=True)
-        shutil.rmtree(logs, ignore_errors=True)
-        log_result(logs, replace(result, _settings=named))
+        shutil.rmtree(logs / file_name(problem), ignore_errors=True)  # The place in format 1.
+        parameters = self.folder.manifest["algorithms"][algorithm]
+        log_cell(logs, result, problem, parameters | {"name": algorithm})
         storage.write_atomically(stamp, text)
 
 
