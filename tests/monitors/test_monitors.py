@@ -18,7 +18,7 @@ from torchpps.metrics.indicators import igd
 from torchpps.monitors import lettering, pictures
 from torchpps.monitors.progress import ProgressBar
 from torchpps.monitors.scores import QuickIGD
-from torchpps.monitors.tensorboard import log_cell, log_result
+from torchpps.monitors.tensorboard import log_cell
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*feasible")
 BLUE, ORANGE = (0, 114, 178), (230, 97, 0)
@@ -148,7 +148,8 @@ def test_infeasible_runs_are_counted_and_give_no_igd(solve, tmp_path):
 
 
 def test_resumed_and_later_logs_equal_the_unbroken_ones(solve, tmp_path):
-    log_result(tmp_path / "later", solve(known(), log_dir=tmp_path / "unbroken"))
+    unbroken = solve(known(), log_dir=tmp_path / "unbroken")
+    log_cell(tmp_path / "later", unbroken, "p", {"name": "pps-m2m"})
     resumed = {"log_dir": tmp_path / "resumed", "checkpoint": tmp_path / "checkpoint"}
     early = solve(known(), callback=lambda optimizer: optimizer.generation >= 11, **resumed)
     assert curves(tmp_path / "resumed")["p/hv/mean"][-1][0] == early[0].evaluations

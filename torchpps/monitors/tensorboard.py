@@ -193,13 +193,6 @@ def log_cell(folder: PathLike, result: Result, problem: str, algorithm: Mapping[
     _CellLog(folder, result, problem, algorithm)._complete(result)
 
 
-def log_result(log_dir: PathLike, result: Result, *, each_seed: bool = False) -> None:
-    """Write the logs that `minimize(log_dir=...)` would have written for `result`."""
-    settings, scoring = result.settings, scoring_of(result)
-    log = TensorBoardLog(log_dir, settings=settings, scoring=scoring, each_seed=each_seed)
-    log._complete(result)
-
-
 def _fresh_name(folder: Path, identity: str) -> str:
     """Removes the earlier files of `identity`. An open TensorBoard does not read a name twice."""
     for place in ("", "seed_*/"):
