@@ -19,20 +19,21 @@ def speed_reducer(x):
     )
     stress1 = torch.sqrt((745 * span1 / pinion) ** 2 + 16.9e6) / (0.1 * shaft1**3)
     stress2 = torch.sqrt((745 * span2 / pinion) ** 2 + 157.5e6) / (0.1 * shaft2**3)
-    shares_of_limits = [
-        27 / (face * module * pinion),  # bending of the teeth
-        397.5 / (face * pinion**2),  # their surface stress
-        1.93 * span1**3 / (pinion * shaft1**4),  # deflection of the shafts
-        1.93 * span2**3 / (pinion * shaft2**4),
-        stress1 / 1100,
-        stress2 / 850,
-        pinion / 40,  # proportions
-        5 * module / face,
-        face / (12 * module),
-        (1.5 * shaft1 + 1.9) / span1,
-        (1.1 * shaft2 + 1.9) / span2,
-    ]
-    return tp.Evaluation([volume, stress1], le=[share - 1 for share in shares_of_limits])
+    shares_of_limits = {
+        "tooth bending": 27 / (face * module * pinion),
+        "tooth surface": 397.5 / (face * pinion**2),
+        "deflection 1": 1.93 * span1**3 / (pinion * shaft1**4),
+        "deflection 2": 1.93 * span2**3 / (pinion * shaft2**4),
+        "stress 1": stress1 / 1100,
+        "stress 2": stress2 / 850,
+        "pinion size": pinion / 40,
+        "least face": 5 * module / face,
+        "most face": face / (12 * module),
+        "least span 1": (1.5 * shaft1 + 1.9) / span1,
+        "least span 2": (1.1 * shaft2 + 1.9) / span2,
+    }
+    limits = {name: share - 1 for name, share in shares_of_limits.items()}
+    return tp.Evaluation([volume, stress1], le=limits)
 
 
 problem = tp.Problem(

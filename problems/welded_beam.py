@@ -27,7 +27,13 @@ def welded_beam(x):
 
     return tp.Evaluation(
         [cost, deflection],
-        le=[shear - MOST_SHEAR, bending - MOST_BENDING, weld - width, LOAD - buckling_load],
+        le={
+            "shear": shear - MOST_SHEAR,
+            "bending": bending - MOST_BENDING,
+            "weld fits": weld - width,
+            "buckling": LOAD - buckling_load,
+        },
+        extras={"shear (psi)": shear, "bending (psi)": bending},
     )
 
 

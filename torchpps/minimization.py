@@ -10,12 +10,16 @@ import torch
 
 from torchpps import checks
 from torchpps.algorithms import Algorithm
+from torchpps.engine.checkpoint import record_for
+from torchpps.engine.consistency import ConsistencyCheck
 from torchpps.engine.course import Course
 from torchpps.engine.optimizer import Optimizer, course_of
+from torchpps.files.record import Record
 from torchpps.files.storage import PathLike, writable
 from torchpps.problem.gradients import evaluate_with_graph
-from torchpps.problem.problem import Problem
+from torchpps.problem.problem import Problem, function_of, is_pointwise, with_record
 from torchpps.results.result import Result
+from torchpps.suites.benchmark import Benchmark
 
 # A checkpoint waits until the run has gone on this many times as long as the last one took.
 _WORK_PER_CHECKPOINT = 30
@@ -52,9 +56,11 @@ def minimize(
         log_dir: A folder for TensorBoard's logs.
         log_each_seed: Log each seed's curves beside their mean and spread.
         progress: Show a progress bar.
-        initial: Points to start from: an array, a table's path, a `Run`, a `Result` or its path.
+        initial: Points to start from: an array, a table or its path, a `Run`, a `Result` or its
+            path. The new front is no worse than theirs.
         checkpoint: A file to resume from, if it exists. It is written as the run goes and however
-            the run ends, and `load` opens it as the result so far.
+            the run ends, and `load` opens it as the result so far. Each finished call of a
+            pointwise function is kept at once, in a file beside it.
         callback: Called with the `Optimizer` after each generation; a true value stops the run.
         time_limit: Seconds after which the run stops.
     """
@@ -85,6 +91,9 @@ def minimize(
         if checkpoint is not None:
             checkpoint = writable("checkpoint", checkpoint)
             course.resume(checkpoint)
+        if is_pointwise(problem):
+            record = record_for(checkpoint, course.settings) if checkpoint else Record.temporary()
+            course.record = stack.enter_context(record)
         if log_dir is not None:
             log_dir = writable("log_dir", log_dir, is_folder=True)
             observers.append(stack.enter_context(_logging(course, log_dir, log_each_seed)))
@@ -92,8 +101,10 @@ def minimize(
             observers.append(stack.enter_context(_checkpointing(course, checkpoint)))
         if progress:
             observers.append(stack.enter_context(_showing_progress(course)))
+        is_trusted = problem.noisy or course.record or isinstance(function_of(problem), Benchmark)
+        check = None if is_trusted else ConsistencyCheck(course)
         while not course.done:
-            _evaluate_generation(course, problem)
+            _evaluate_generation(course, check)
             for observe in observers:
                 observe()
             if (callback and callback(optimizer)) or time.monotonic() - started >= limit:
@@ -101,12 +112,17 @@ def minimize(
     return optimizer.result()
 
 
-def _evaluate_generation(course: Course, problem: Problem) -> None:
-    _, x = course.pending()
+def _evaluate_generation(course: Course, check: ConsistencyCheck | None) -> None:
+    problem, (_, x) = course.problem, course.pending()
+    if course.record is not None:
+        problem = with_record(problem, course.record, course.generation)
     if x.requires_grad:
-        course.tell(evaluate_with_graph(problem.evaluate, x, course.search.algorithm.name))
+        evaluation = evaluate_with_graph(problem.evaluate, x, course.search.algorithm.name)
     else:
-        course.tell(problem.evaluate(x))
+        evaluation = problem.evaluate(x)
+    if check is not None:
+        check.look(x, evaluation)
+    course.tell(evaluation)
 
 
 @contextlib.contextmanager

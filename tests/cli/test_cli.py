@@ -1,9 +1,12 @@
 import errno
 import os
+import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
@@ -64,7 +67,14 @@ def test_run_prints_the_scores_of_what_it_stores(run, device):
     code, printed, _ = run("LIR-CMOP7", "--variables", "5", "--set", "normalize=false")
     folder = Path("runs/lircmop7-pps-m2m")
     stored = {path.name for path in folder.iterdir()}
-    assert (code, stored) == (0, {"result.safetensors", "front.csv", "front.png", "tensorboard"})
+    assert code == 0
+    assert stored == {
+        "result.safetensors",
+        "front.csv",
+        "merged_front.csv",
+        "front.png",
+        "tensorboard",
+    }
     problem = tp.get_problem("lircmop7", variables=5)
     algorithm = tp.PPSM2M(population=40, normalize=False)
     expected = tp.minimize(problem, algorithm, seeds=2, evaluations=1200, device=device)
@@ -177,6 +187,11 @@ def test_infeasible_runs_are_reported(run):
         (["toy.py", "--front", "absent.csv"], "absent.csv"),
         (["toy.py", "--front", "wide.csv"], "front"),
         (["toy.py", "--initial", "wide.csv"], "3 columns, expected 2"),
+        (["toy.py", "--initial", "far.csv"], "far.csv, line 3 has x1 = 7"),
+        (["lircmop7", "--front", "three.csv"], "'f3'"),
+        (["lircmop7", "--variables", "1000000000"], "limited to 1,000,000"),
+        (["c2dtlz2", "--objectives", "100000"], "limited to 100"),
+        (["toy.py", "--objectives", "3"], "built-in problems only"),
         (["toy.py", "--out", "toy.py"], "is a file"),
         (["toy.py", "--out", "toy.py/inside"], "toy.py"),
         (["swapped.py"], "swapped.py, line 14: lower is above upper"),
@@ -185,12 +200,90 @@ def test_infeasible_runs_are_reported(run):
 )
 def test_bad_input_gets_one_line_and_exit_2(run, arguments, cause):
     Path("wide.csv").write_text("1,2,3\n")
+    Path("far.csv").write_text("x0,x1\n0.5,0.5\n0.5,7\n")
+    Path("three.csv").write_text("f1,f2,f3\n1,2,3\n")
     Path("swapped.py").write_text(TOY.replace("[0, 0], [1, 1]", "[1, 1], [0, 0]"))
     Path("compares.py").write_text(TOY.replace("- 0.9", "< 0.9"))
     code, _, error = run(*arguments)
     assert code == 2
     (line,) = error.splitlines()
     assert cause in line
+
+
+def test_a_larger_budget_is_told_how_to_carry_on_and_that_works(run):
+    run("toy.py")
+    code, _, error = run("toy.py", "--evaluations", "2000")
+    assert code == 2
+    assert "delete" not in error
+    assert run("toy.py", "--evaluations", "2000", *shlex.split(error.partition(" add ")[2]))[0] == 0
+    old, new = (tp.load(f"{OUT}{ending}/result.safetensors") for ending in ("", "-more"))
+    assert new[0].evaluations == 800
+    assert torch.equal(new.reference_point, old.reference_point)
+    assert (new.hypervolume() >= old.hypervolume()).all()
+
+
+def test_run_ends_with_named_designs_and_the_constraints_that_bind(run):
+    limits = '{"reach": x[:, 0] - 0.9, "idle": x[:, 1] - 5}'
+    Path("toy.py").write_text(TOY.replace("x[:, 0] - 0.9", limits))
+    _, printed, _ = run("toy.py", "--algorithm", "pps-plus")
+    folder = Path("runs/toy-pps-plus")
+    result = tp.load(folder / "result.safetensors")
+    front = result.merged_front()
+    heading, *lines = (re.split(r"  +", line) for line in printed.split("\n\n")[1].splitlines())
+    rows = {name: cells for name, *cells in lines}
+    assert heading == ["", "best f1", "best f2", "compromise"]
+    assert list(rows) == ["x0", "x1", "f1", "f2", "reach"]
+    assert rows["x0"] == [f"{x[0]:.6g}" for x in (front.x[0], front.x[-1], result.compromise().x)]
+    assert ["binds" in cell for cell in rows["reach"]] == [False, True, False]
+    assert pd.read_csv(folder / "merged_front.csv")["f2"].tolist() == pytest.approx(front.f[:, 1])
+
+
+def test_a_simulator_is_resumed_inside_its_first_generation(run, fail_at):
+    Path("toy.py").write_text(
+        TOY.replace("x[:, ", "x[").replace("tp.Problem(", "tp.Problem.from_pointwise(")
+    )
+    fail_at(31, "KeyboardInterrupt")
+    assert run("toy.py", "--evaluations", "40")[0] == 130
+    fail_at(51, "AssertionError('a call was repeated')")
+    assert run("toy.py", "--evaluations", "40")[0] == 0
+    calls = pd.read_csv(OUT / "evaluated.csv")
+    assert len(calls) == 80
+    assert calls["feasible"].tolist() == (calls["x0"] <= 0.9).tolist()
+    assert not list(OUT.glob("checkpoint*"))
+
+
+MINE = """
+from dataclasses import dataclass
+import torchpps as tp
+
+@dataclass(frozen=True, kw_only=True)
+class Mine(tp.NSGA2CDP):
+    name = "mine"
+    rates: tuple = ()
+    mode: str = "quiet"
+
+    def ask(self, state, context):
+        if self.mode == "broken":
+            raise FileNotFoundError(2, "my own", "weights")
+        return super().ask(state, context)
+
+algorithm = Mine()
+"""
+
+
+def test_an_algorithm_of_ones_own_takes_tuples_and_strings_and_keeps_its_errors(run):
+    Path("mine.py").write_text(MINE)
+    mine = ["toy.py", "--algorithm", "mine.py", "--set"]
+    assert run(*mine, "rates=0.5,1", "--set", "mode='1'")[0] == 0
+    stored = tp.load("runs/toy-mine/result.safetensors").settings["algorithm"]
+    assert (stored["rates"], stored["mode"]) == ([0.5, 1], "1")
+    with pytest.raises(FileNotFoundError, match="my own"):
+        run(*mine, "mode=broken", "--out", "other")
+
+
+def test_objectives_resizes_a_scalable_problem(run):
+    assert run("c2dtlz2", "--objectives", "2")[0] == 0
+    assert tp.load("runs/c2dtlz2-pps-m2m/result.safetensors").objective_names == ("f1", "f2")
 
 
 def test_list_names_every_algorithm(capsys):

@@ -244,7 +244,7 @@ def test_a_step_reads_nothing_back_and_mixes_no_devices():
     evaluation, jacobian = differentiate(problem.evaluate, x, "polish")
     box = descent.Box(bound, bound, bound)
     local = descent.linearize(evaluation, jacobian, box, problem.maximize)
-    start = descent.new_walkers(x, evaluation.f, evaluation.violation)
+    start = descent.new_walkers(x, evaluation.f, evaluation.violation, x[:, :0])
     moved = descent.descend(start, local, problem.evaluate, box, problem.maximize)
     assert [(v.shape, v.dtype, v.device) for v in moved] == [
         (v.shape, v.dtype, v.device) for v in start

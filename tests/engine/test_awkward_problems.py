@@ -10,7 +10,10 @@ from tests import plain
 from tests.helpers import FRONT, every_algorithm, line, objectives, solve, unit_problem
 from torchpps.algorithms import get_algorithm
 
-pytestmark = [every_algorithm, pytest.mark.filterwarnings("error", "ignore:.*barely resolves")]
+pytestmark = [
+    every_algorithm,
+    pytest.mark.filterwarnings("error", "ignore:.*barely resolves", "ignore:.*is made for two"),
+]
 GOOD = 0.03
 
 

@@ -1,7 +1,9 @@
 import csv
 import io
+import json
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -48,6 +50,18 @@ FORMS = {
     "BOM": BARE.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "case and units": "Sag (mm),MASS [kg]\n0.25,1234.5\n1e-05,-2.125\n7,3\n",
+    "bare units": "sag_mm;Mass / kg\n0.25;1234.5\n1e-05;-2.125\n7;3\n",
+    "one name in its place": "Mass (kg),deflection\n" + BARE,
+    "numpy's print": str(np.array(POINTS)),
+    "numpy's repr": repr(np.array(POINTS)),
+    "numpy's print under names": "sag mass\n" + str(np.array(POINTS)[:, ::-1]),
+    "numpy's scalars": str([list(row) for row in np.array(POINTS)]),
+    "a row a line": "\r\n".join(map(str, np.array(POINTS))),
+    "torch's repr": repr(torch.tensor(POINTS, dtype=torch.float64)),
+    "JSON": json.dumps(POINTS, indent=1),
+    "tuples": str(list(map(tuple, POINTS))),
+    "a code page": CLEAN.replace("mass,sag", "Maße,Länge (µm)").encode("cp1252"),
     "legacy title": ("Träger\n" + CLEAN).encode("cp1252"),
 }
 
@@ -65,6 +79,10 @@ REFUSALS = {
     "0,5;1.234\n": "decimals or thousands",
     "0,1\n0.5,0.25\n1.0,0.0\n": "header of column numbers or a point",
     "sag,weight\n1,2\n": "'sag' where 'mass' is expected",
+    "Sag (mm),weight\n1,2\n": "'Sag .mm.' where 'mass' is expected",
+    "f2,f1\n1,2\n": "'f2' where 'mass' is expected",
+    "[[1. 2.]\n ...\n [3. 4.]]": "printed with '...'",
+    "[[1. 2.]\n [3. nan]]": "line 2.* not finite",
     "mass,sag,mass\n1,2,3\n": "2 columns named 'mass'",
     "PK\x03\x04\x14\0\0\0 a workbook": "not a text table",
 }
@@ -118,9 +136,38 @@ def test_text_columns_keep_their_text_and_line(saved):
     assert [table.number(row, 2) for row in table.rows] == [0.5, math.inf]
 
 
-def test_labels_in_an_unknown_encoding_are_refused(saved):
+def test_a_windows_code_page_is_read(saved):
+    assert read_table(saved("name,igd\nMüller,1\n".encode("cp1252"))).rows[0].cells[0] == "Müller"
+    path = saved("Ширина (мм);длина\n1;2\n".encode("cp1251"))
+    assert read_points(path, ["длина", "ширина"]).tolist() == [[2, 1]]
+
+
+def test_undecodable_data_is_refused(saved):
     with pytest.raises(ValueError, match=r"line 2 .* UTF-8"):
-        read_table(saved("name,igd\nMüller,1\n".encode("cp1252")))
+        read_table(saved(b"name,igd\nM\x81ller,1\n"))
+
+
+def test_rows_that_numpy_wraps_are_whole(saved):
+    points = np.arange(60).reshape(2, 30) / 8
+    assert read_points(saved(str(points)), [f"x{i}" for i in range(30)]).tolist() == points.tolist()
+
+
+@pytest.mark.parametrize("header", ["f1,f2,f3", "F1 (kg),F2,F3 (m)", "f0,f1,f2"])
+def test_a_front_with_another_objective_is_refused(saved, header):
+    with pytest.raises(ValueError, match="has only f1 to f2"):
+        read_points(saved(f"{header}\n1,2,3\n"), ["f1", "f2"])
+
+
+def test_a_header_that_is_half_matched_and_out_of_place_is_refused(saved):
+    names = ["thickness", "width", "load"]
+    path = saved("width (mm),thickness (mm),load (N)\n1,2,3\n")
+    assert read_points(path, names).tolist() == [[2, 1, 3]]
+    with pytest.raises(ValueError, match="'Width' where 'thickness' is expected"):
+        read_points(saved("Width,Thickness,Force\n1,2,3\n"), names)
+
+
+def test_an_index_in_brackets_is_no_unit(saved):
+    assert read_points(saved("W[1],W[0]\n5,6\n"), ["w[0]", "w[1]"]).tolist() == [[6, 5]]
 
 
 @given(st.floats(allow_nan=False), st.sampled_from(["{!r}", "{:.3f}", "{:.17E}", "{:,.2f}"]))

@@ -33,7 +33,7 @@ def test_csv_is_exact_and_serves_as_a_front_and_as_start_points(solve, tmp_path)
     result, path = solve(2, integers=[1], **names), tmp_path / "front.csv"
     result.to_csv(path)
     header, *rows = csv.reader(path.read_text(encoding="utf-8").splitlines())
-    assert header == ["seed", "'=1+1", "n", "a,b", "'-größe"]
+    assert header == ["seed", "'=1+1", "n", "a,b", "'-größe", "le[0]"]
     assert [int(row[0]) for row in rows] == [run.seed for run in result for _ in run.f]
     assert all(row[2].isdigit() for row in rows)
     for part, columns in (("x", result.variable_names), ("f", result.objective_names)):

@@ -9,7 +9,15 @@ from types import TracebackType
 FAILED, REFUSED, INTERRUPTED = 1, 2, 130
 
 _PACKAGE = Path(__file__).parent.parent
-_CALLS_USER_CODE = ("Problem.evaluate", "execute")
+_CALLS_USER_CODE = (
+    "Problem.evaluate",
+    "repaired",
+    "execute",
+    "load_algorithm",
+    "Search.start",
+    "Search.propose",
+    "Search.advance",
+)
 
 
 def explain(error: Exception) -> tuple[str, int] | None:
@@ -49,7 +57,7 @@ def _steps(error: Exception) -> list[TracebackType]:
 
 
 def _user_steps(steps: list[TracebackType]) -> list[TracebackType]:
-    """The steps in a problem's file or function."""
+    """The steps in the user's file, function or algorithm."""
     for index, step in enumerate(steps):
         if _is_ours(step) and step.tb_frame.f_code.co_qualname in _CALLS_USER_CODE:
             return [later for later in steps[index:] if not _is_ours(later)]

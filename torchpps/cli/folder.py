@@ -1,11 +1,15 @@
 """The output folder of `torchpps run`."""
 
+import functools
+import shlex
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from torchpps.files import storage
-from torchpps.results.result import Result, load
-from torchpps.results.settings import lasting
+from torchpps.files.record import Record
+from torchpps.results.result import Result, load, write_evaluated
+from torchpps.results.settings import other_settings
 
 
 class RunFolder:
@@ -16,6 +20,8 @@ class RunFolder:
         self.result = path / "result.safetensors"
         self.checkpoint = path / "checkpoint.safetensors"
         self.table = path / "front.csv"
+        self.merged = path / "merged_front.csv"
+        self.evaluated = path / "evaluated.csv"
         self.picture = path / "front.png"
         self.logs = path / "tensorboard"
 
@@ -24,24 +30,36 @@ class RunFolder:
             raise ValueError(f"--out {self.path} is a file; name a folder")
         if self.result.exists() or self.checkpoint.exists():
             return
-        for file in (self.table, self.picture):
+        for file in (self.table, self.merged, self.evaluated, self.picture):
             if file.exists():
                 raise ValueError(f"{file} would be overwritten; move it, or choose another --out")
 
     def stored(self, file: Path, settings: dict[str, Any]) -> Result | None:
         """What the result or checkpoint `file` holds, provided that it has these settings."""
-        if not file.exists():
+        if not self.has_runs(file):
             return None
         result = load(file)
-        if changes := storage.differences(lasting(result.settings), settings):
-            raise ValueError(
-                f"{self.path} holds runs with other settings: {'; '.join(changes)}. "
-                "Choose another --out, or delete the folder"
-            )
-        return result
+        changes, more = other_settings(result.settings, settings, result[0].evaluations)
+        if not changes:
+            return result
+        remedy = "Choose another --out, or delete the folder"
+        if more:
+            words = ["--initial", file, "--evaluations", more, "--out", f"{self.path}-more"]
+            remedy = f"To carry on from them, add {shlex.join(map(str, words))}"
+        raise ValueError(f"{self.path} holds runs with other settings: {changes}. {remedy}")
+
+    def has_runs(self, file: Path) -> bool:
+        """A checkpoint exists before its first generation, if a pointwise function is at work."""
+        return file.exists() and storage.read(file)[1].get("generations") != 0
 
     def write_front(self, result: Result, *, replace: bool = True) -> None:
-        for file, write in ((self.table, result.to_csv), (self.picture, result.plot)):
+        writers: dict[Path, Callable[[Path], Any]] = {
+            self.table: result.to_csv,
+            self.merged: result.merged_front().to_csv,
+            self.evaluated: functools.partial(write_evaluated, result),
+            self.picture: result.plot,
+        }
+        for file, write in writers.items():
             if replace or not file.exists():
                 write(file)
 
@@ -50,3 +68,4 @@ class RunFolder:
         self.write_front(result)
         result.save(self.result)
         self.checkpoint.unlink(missing_ok=True)
+        Record.beside(self.checkpoint).delete()

@@ -11,7 +11,10 @@ def run(
     problem: Annotated[
         str, typer.Argument(help="A built-in problem, or a .py file that defines `problem`.")
     ],
-    algorithm: Annotated[str, Option(metavar="NAME", help="See `torchpps list`.")] = "pps-m2m",
+    algorithm: Annotated[
+        str,
+        Option(metavar="NAME", help="See `torchpps list`; or a .py file that defines `algorithm`."),
+    ] = "pps-m2m",
     seeds: Annotated[
         str, Option(metavar="N", help="A count of runs, or a list of seeds such as 3,7.")
     ] = "30",
@@ -26,6 +29,9 @@ def run(
         Option("--set", metavar="NAME=VALUE", help="A parameter of the algorithm; repeatable."),
     ] = None,
     variables: Annotated[int | None, Option(metavar="N", help="Resize a built-in problem.")] = None,
+    objectives: Annotated[
+        int | None, Option(metavar="N", help="The number of objectives of a scalable problem.")
+    ] = None,
     dtype: Annotated[str | None, Option(metavar="TYPE", help="float32 or float64.")] = None,
     compile: Annotated[bool, Option("--compile", help="Compile the algorithm's steps.")] = False,
     initial: Annotated[

@@ -1,5 +1,6 @@
 """The work of `torchpps run`."""
 
+import ast
 import contextlib
 import re
 from pathlib import Path
@@ -8,16 +9,17 @@ from typing import Any
 import typer
 from torch import Tensor
 
-from torchpps.algorithms import get_algorithm
 from torchpps.checks import real_number, whole_number
 from torchpps.cli.errors import INTERRUPTED
 from torchpps.cli.folder import RunFolder
 from torchpps.cli.summary import summary_lines
 from torchpps.engine.optimizer import Optimizer
+from torchpps.files.columns import default_objective_names
 from torchpps.files.tables import read_points, read_table
 from torchpps.minimization import minimize
 from torchpps.problem.problem import Problem, known_front, with_front
 from torchpps.results.result import Result, load
+from torchpps.study.algorithm_file import load_algorithm
 from torchpps.study.problem_file import load_problem
 
 
@@ -31,6 +33,7 @@ def run_problem(
     out: Path | None,
     parameters: list[str] | None,
     variables: int | None,
+    objectives: int | None,
     dtype: str | None,
     compile: bool,
     initial: Path | None,
@@ -38,13 +41,14 @@ def run_problem(
     time_limit: float | None,
     log_each_seed: bool,
 ) -> None:
-    chosen = load_problem(problem, **({} if variables is None else {"variables": variables}))
+    sizes = {"variables": variables, "objectives": objectives}
+    chosen = load_problem(problem, **{name: n for name, n in sizes.items() if n is not None})
     target = None if front is None else _read_front(front, chosen)
     if target is not None:
         chosen = with_front(chosen, target)
     if time_limit is not None:
         real_number("--time-limit", time_limit, least=0)
-    method = get_algorithm(algorithm, **dict(map(_parameter, parameters or [])))
+    method = load_algorithm(algorithm, **dict(map(_parameter, parameters or [])))
     options: dict[str, Any] = {
         "seeds": _seeds(seeds),
         "evaluations": whole_number("--evaluations", _value(evaluations), least=1),
@@ -88,10 +92,14 @@ def run_problem(
             time_limit=time_limit,
         )
     except KeyboardInterrupt:
-        if folder.checkpoint.exists():
+        if folder.has_runs(folder.checkpoint):
+            # For its warnings, which a stored result does not repeat.
+            Optimizer(chosen, method, **options, checkpoint=folder.checkpoint).result()
             _leave_unfinished(folder, load(folder.checkpoint), target, "Interrupted")
         else:
-            print("Interrupted before the first population was evaluated")
+            print(
+                "Interrupted before the first population was evaluated. The same command carries on"
+            )
         raise typer.Exit(INTERRUPTED) from None
     if completed:
         folder.finish(result)
@@ -124,12 +132,9 @@ def _read_front(path: Path, problem: Problem) -> Tensor:
     if problem.objective_names:
         return read_points(path, problem.objective_names)
     if (known := known_front(problem)) is not None:
-        count = known.shape[1]
-    else:
-        table = read_table(path)
-        named = [name for name in table.header or () if re.fullmatch(r"[fF]\d+", name)]
-        count = len(named) or len(table.rows[0].cells)
-    return read_points(path, [f"f{number}" for number in range(1, count + 1)])
+        return read_points(path, default_objective_names(None, known.shape[1]))
+    table = read_table(path)
+    return read_points(path, default_objective_names(table.header, len(table.rows[0].cells)))
 
 
 def _seeds(text: str) -> Any:
@@ -146,11 +151,19 @@ def _parameter(text: str) -> tuple[str, Any]:
 
 
 def _value(text: str) -> Any:
-    """A number, a truth value or None if `text` spells one, and otherwise the text."""
+    """The number, truth value, None, tuple or quoted string that `text` spells, or else itself."""
     words = {"true": True, "false": False, "none": None}
     if text.strip().lower() in words:
         return words[text.strip().lower()]
     for number in (int, float):
         with contextlib.suppress(ValueError):
             return number(text)
+    with contextlib.suppress(ValueError, TypeError, SyntaxError):
+        spelled = ast.literal_eval(text.strip())
+        if isinstance(spelled, str | tuple | list):
+            return spelled if isinstance(spelled, str) else tuple(spelled)
+    if "," in text:
+        return tuple(
+            _value(part.strip()) for part in text.strip("()[] ").split(",") if part.strip()
+        )
     return text

@@ -5,11 +5,12 @@ from torch import Tensor
 
 from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.metrics.indicators import as_array
-from torchpps.results.result import Result, scoring_of
+from torchpps.results.display import as_text
+from torchpps.results.result import Result, notable_designs, scoring_of
 
 
 def summary_lines(result: Result, front: Tensor | None) -> list[str]:
-    """Feasible runs, IGD against `front` or else the true one, and hypervolume."""
+    """Feasible runs, IGD against `front` or else the true one, hypervolume, and some designs."""
     feasible = np.array([run.feasible for run in result])
     lines = {"feasible runs": f"{feasible.sum()} of {len(result)}"}
     if not feasible.any():
@@ -28,7 +29,8 @@ def summary_lines(result: Result, front: Tensor | None) -> list[str]:
         f = np.concatenate([as_array(run.f) for run in result])
         ranges = zip(result.objective_names, f.min(axis=0), f.max(axis=0), strict=True)
         lines["ranges"] = ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, low, high in ranges)
-    return [f"{name:<16}{text}" for name, text in lines.items()]
+    scores, designs = [f"{name:<16}{text}" for name, text in lines.items()], notable_designs(result)
+    return [*scores, "", as_text(designs), ""] if designs else scores
 
 
 def _hypervolume(result: Result) -> dict[str, str]:

@@ -15,6 +15,7 @@ from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import clip
 from torchpps.problem.evaluation import Evaluation
 from torchpps.problem.gradients import Jacobian
+from torchpps.problem.outputs import outputs_of
 
 TRIALS = 4  # Forward passes that share one Jacobian.
 _FIRST_REACH = 0.01
@@ -30,6 +31,7 @@ class Walkers(NamedTuple):
     x: Tensor
     f: Tensor
     violation: Tensor
+    outputs: Tensor  # No columns if the result has none.
     reach: Tensor  # How far the next move tries to get; 0 once a point has stopped.
     invalid_evaluations: Tensor  # Among the last step's trials.
 
@@ -49,9 +51,9 @@ class Linearization(NamedTuple):
     room: Tensor  # How far below 0 a row can be, (rows,): an equality leaves only its tolerance.
 
 
-def new_walkers(x: Tensor, f: Tensor, violation: Tensor) -> Walkers:
+def new_walkers(x: Tensor, f: Tensor, violation: Tensor, outputs: Tensor) -> Walkers:
     reach = torch.full_like(violation, _FIRST_REACH)
-    return Walkers(x, f, violation, reach, torch.zeros_like(reach, dtype=torch.int64))
+    return Walkers(x, f, violation, outputs, reach, torch.zeros_like(reach, dtype=torch.int64))
 
 
 def joined(parts: list[Walkers]) -> Walkers:
@@ -133,9 +135,9 @@ def descend(
         gained = torch.where(is_allowed & has_gradient, gain(there), 0)
         gained = gained.masked_fill(has_values & ~is_feasible & (violation == 0), torch.inf)
         invalid = invalid + ~has_values
-        best = _choose(
-            gained > best_gain, start._replace(x=x, f=trial.f, violation=violation), best
-        )
+        outputs = outputs_of(trial)[:, : start.outputs.shape[1]]
+        moved = start._replace(x=x, f=trial.f, violation=violation, outputs=outputs)
+        best = _choose(gained > best_gain, moved, best)
         best_gain = best_gain.maximum(gained)
 
         # A move that failed only by a constraint's curvature is corrected, while that converges.

@@ -8,7 +8,15 @@ from torchpps.differentiable.descent import Box, Walkers, is_valid, joined, new_
 from torchpps.differentiable.gaps import widest_openings
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import clip
-from torchpps.results.run import Run, Solutions, best_solutions, make_run
+from torchpps.results.run import (
+    Found,
+    Run,
+    Solutions,
+    best_indices,
+    best_of,
+    make_run,
+    stored_outputs,
+)
 from torchpps.results.scoring import Scoring
 
 # A point off the front that has slowed to this will not reach it.
@@ -23,7 +31,7 @@ class PolishedRun:
     """Holds its points on the CPU, never more than `population` of them."""
 
     def __init__(self, run: Run, budget: int, population: int, scoring: Scoring) -> None:
-        self.walkers = new_walkers(*run.least_violated)
+        self.walkers = new_walkers(*best_of(run))
         self.left = budget
         self._invalid = run.invalid_evaluations
         self._run, self._budget, self._population, self._scoring = run, budget, population, scoring
@@ -74,18 +82,18 @@ class PolishedRun:
             self.receive(map_tensors(lambda values: values[is_kept], walkers))
 
     def finished(self) -> Run:
-        best, old = Solutions(*self._select(self._front())[:3]), self._run.least_violated
+        best, old = Found(*self._select(self._front())[:4]), best_of(self._run)
         # Descent weighs the constraints by their gradients, so their plain sum may have risen.
         if len(old.x) and best.violation[0] > old.violation[0]:
             best = old
         used = self._run.evaluations + self._budget - self.left
-        return make_run(self._run.seed, best, used, self._invalid)
+        stored = stored_outputs(self._run)
+        outputs = stored._replace(values=best.outputs) if stored else None
+        return make_run(self._run.seed, Solutions(*best[:3]), used, self._invalid, outputs)
 
     def _front(self) -> Tensor:
         """The indices of the least violated non-dominated points."""
-        indices = torch.arange(len(self.walkers.x), device="cpu")
-        found = Solutions(indices, self.walkers.f, self.walkers.violation)
-        return best_solutions(found, self._scoring).x
+        return best_indices(self.walkers.f, self.walkers.violation, self._scoring)
 
     def _select(self, which: Tensor) -> Walkers:
         return map_tensors(lambda values: values[which], self.walkers)

@@ -16,8 +16,9 @@ from torchpps.engine.outcome import flip_maximized
 from torchpps.engine.space import Space
 from torchpps.ops.tree import map_tensors
 from torchpps.problem.gradients import Jacobian, differentiate
-from torchpps.problem.problem import Problem, describe, require_torch_function
-from torchpps.results.history import History, make_history, snapshots_of
+from torchpps.problem.outputs import outputs_of
+from torchpps.problem.problem import Problem, describe, repair_of, require_torch_function
+from torchpps.results.history import History, make_history, snapshots_of, with_fronts
 from torchpps.results.result import Result, make_result, scoring_of
 from torchpps.results.run import Run
 
@@ -51,6 +52,11 @@ def polish(
     """
     _check_pair(problem, result)
     require_torch_function(problem, "polish")
+    if repair_of(problem) is not None:
+        raise ValueError(
+            "polish follows gradients, which know nothing of the problem's repair; "
+            'carry on with minimize(problem, "pps-gradient", initial=result)'
+        )
     budget = checks.whole_number("evaluations", evaluations, least=1)
     settings = result.settings
     place = devices.choose_device(device, devices.DTYPES[settings["dtype"]])
@@ -76,6 +82,7 @@ def _walk(problem: Problem, runs: list[PolishedRun], population: int, device: to
             f"every point {cost * max(len(run.walkers.x) for run in runs) + 1:,}"
         )
     at_once = max(1, _NUMBERS_AT_ONCE // (rows * (rows + problem.variables)))
+    width = runs[0].walkers.outputs.shape[1]
     cpu_box = _box(problem, runs[0].walkers.x.dtype)
     box = map_tensors(lambda bound: bound.to(device), cpu_box)
 
@@ -88,7 +95,8 @@ def _walk(problem: Problem, runs: list[PolishedRun], population: int, device: to
 
     def begin(x: Tensor) -> Walkers:
         evaluation = problem.evaluate(x)
-        return descent.new_walkers(x, evaluation.f, evaluation.violation)
+        outputs = outputs_of(evaluation)[:, :width]
+        return descent.new_walkers(x, evaluation.f, evaluation.violation, outputs)
 
     # The last few points of a run could otherwise crawl on for thousands of rounds.
     for index in range(_SPARE_ROUNDS + 5 * runs[0].left // (cost * population)):
@@ -132,24 +140,25 @@ def _count_rows(problem: Problem, runs: list[PolishedRun], device: torch.device)
         run.left -= 1
     if probe.f.shape[1] != (stored := runs[0].walkers.f.shape[1]):
         raise _another_problem(f"it has {stored} objectives, not {probe.f.shape[1]}")
+    if (width := runs[0].walkers.outputs.shape[1]) not in (0, outputs_of(probe).shape[1]):
+        raise _another_problem(f"it has {width} constraints and extras")
     parts = [getattr(probe, name) for name in Jacobian._fields]
     return sum(part.shape[1] for part in parts if part is not None)
 
 
 def _box(problem: Problem, dtype: torch.dtype) -> Box:
     space = Space(problem, dtype, torch.device("cpu"))
-    span = space.upper - space.lower
-    span[list(problem.integers)] = 0
-    return Box(space.lower, space.upper, span)
+    lower, upper = space.decode(space.lower), space.decode(space.upper)
+    span = upper - lower
+    span[[*problem.integers, *problem.choices]] = 0
+    return Box(lower, upper, span)
 
 
 def _extended(result: Result, runs: list[Run]) -> History:
     """The history with a last snapshot of the new fronts. The working population is as it was."""
     snapshots = snapshots_of(result.history)
-    fronts = torch.full_like(snapshots[-1].fronts, torch.nan)
-    for front, run in zip(fronts, runs, strict=True):
-        front[: len(run.f)] = run.f
-    last = snapshots[-1]._replace(evaluations=max(run.evaluations for run in runs), fronts=fronts)
+    last = with_fronts(snapshots[-1], [run.f for run in runs])
+    last = last._replace(evaluations=max(run.evaluations for run in runs))
     return make_history([*snapshots, last], scoring_of(result))
 
 
@@ -166,8 +175,8 @@ def _check_pair(problem: Problem, result: Result) -> None:
     for key in ("name", "variant"):
         if not is_from_file and ours[key] != theirs[key]:
             raise _another_problem(f"its {key} is {theirs[key]!r}, not {ours[key]!r}")
-    for key in ("lower", "upper", "maximize", "integers"):
-        if ours[key] != theirs[key]:
+    for key in ("lower", "upper", "maximize", "integers", "choices"):
+        if ours.get(key) != theirs.get(key):
             raise _another_problem(f"they differ in {key}")
 
 

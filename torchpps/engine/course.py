@@ -1,8 +1,7 @@
 """One optimization under way: its settings, its present moment, and its results."""
 
 import copy
-import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,26 +12,31 @@ from torchpps import checks
 from torchpps.algorithms import Algorithm, get_algorithm, hooks
 from torchpps.engine import checkpoint as checkpoints
 from torchpps.engine import devices, memory, reporting
+from torchpps.engine.head_start import HeadStart, Kept, lead
 from torchpps.engine.initial import starting_points
-from torchpps.engine.outcome import Outcome, outcome_of
+from torchpps.engine.outcome import outcome_of
+from torchpps.engine.repairing import repaired
 from torchpps.engine.schedule import Schedule
 from torchpps.engine.search import Proposal, Runs, Search
 from torchpps.engine.space import Space
+from torchpps.files.record import Record
 from torchpps.files.storage import PathLike
 from torchpps.ops.points import Points
 from torchpps.problem.evaluation import Evaluation, Values, matched
+from torchpps.problem.outputs import Form, outputs_of
 from torchpps.problem.problem import (
     Problem,
     check_objective_count,
     describe,
     function_of,
     known_front,
+    repair_of,
     require_torch_function,
     runs_outside_torch,
 )
-from torchpps.results.history import Snapshot, make_history, snapshots_of
+from torchpps.results.history import Snapshot, make_history, snapshots_of, with_fronts
 from torchpps.results.result import Result, make_result
-from torchpps.results.run import Solutions
+from torchpps.results.run import Found, Outputs, Solutions, make_run, stored_outputs
 from torchpps.results.scoring import Scoring
 from torchpps.version import __version__
 
@@ -44,6 +48,19 @@ class Moment(NamedTuple):
     runs: Runs
     snapshots: tuple[Snapshot, ...]
     scoring: Scoring
+    form: Form | None  # Unknown after a checkpoint of format 1, until the next generation.
+    sizes: Tensor  # Of the constraints, (runs, constraints).
+    kept: Kept | None
+
+
+class Asked(NamedTuple):
+    """A generation that awaits its evaluation."""
+
+    generation: int
+    proposal: Proposal
+    x: Tensor  # In the user's terms.
+    leaf: Tensor  # What a gradient is taken by.
+    due: list[Tensor]  # The start points among `x`.
 
 
 class Course:
@@ -82,9 +99,10 @@ class Course:
         memory.runs_at_once(size, place)
         self.schedule = Schedule(algorithm, problem.variables, budget)
 
-        self._known: Sequence[Tensor] = ()
+        self._start: HeadStart | None = None
         if initial is not None:
-            self._known = starting_points(initial, problem, self._seeds, self.schedule.first)
+            known = starting_points(initial, problem, self._seeds)
+            self._start = HeadStart(known, self.schedule, algorithm.population)
         space = Space(problem, chosen, place)
         compiles = checks.flag("compile", compile)
         self.search = Search(algorithm, space, self._seeds, self.schedule, compiles)
@@ -94,14 +112,16 @@ class Course:
             "variable_names": list(problem.variable_names),
             "seeds": self._seeds,
             "evaluations": budget,
-            "initial": _digest(self._known),
+            "initial": self._start and self._start.digest,
             "dtype": devices.dtype_name(chosen),
             "device": str(place),
             "compile": compiles,
             "versions": {"torchpps": __version__, "torch": str(torch.__version__)},
         }
         self._moment: Moment | None = None
-        self._asked: tuple[int, Proposal, Tensor] | None = None
+        self._asked: Asked | None = None
+        self.record: Record | None = None
+        self.concerns: dict[str, str] = {}  # By topic, beyond those that a result shows.
 
     @property
     def done(self) -> bool:
@@ -116,36 +136,90 @@ class Course:
         return self.schedule.evaluations(self.generation)
 
     def tell(self, evaluation: Evaluation | Values) -> None:
-        if self._asked is None or self._asked[0] != self.generation:
+        asked, moment = self._asked, self._moment
+        if asked is None or asked.generation != self.generation:
             raise ValueError("tell needs a call of ask before it")
-        generation, proposal, x = self._asked
-        with torch.set_grad_enabled(x.requires_grad):
-            outcome = outcome_of(matched(evaluation, x), x, self.problem.maximize)
-        if self._moment is None:
-            scoring = self._scoring(outcome.f.shape[1])
-            self.search.prepare(outcome.f.shape[1], outcome.misses.shape[2])
-            moment = Moment(1, self.search.start(proposal.x, outcome), (), scoring)
-        else:
-            _check_widths(self._moment.runs, outcome)
-            runs = self.search.advance(self._moment.runs, generation, proposal, outcome)
-            moment = self._moment._replace(generations=generation + 1, runs=runs)
-        self._moment = self._with_snapshot_if_due(moment)
+        with torch.set_grad_enabled(asked.x.requires_grad):
+            told = matched(evaluation, asked.x)
+            form = Form.of(told)
+            if moment is not None and not _fits(moment, form):
+                if moment.form is not None and _violation(told).isinf().all():
+                    told, form = moment.form.failure(asked.x), moment.form
+                else:
+                    moment, asked = self._begun_again(moment, asked, form)
+        self._moment = self._after(moment, asked, told, form)
 
     def pending(self) -> tuple[Proposal, Tensor]:
         """This generation's proposal, and its points in the user's terms."""
-        generation = self.generation
         if self.done:
             raise ValueError("the budget is spent, so there is nothing to ask; call result()")
-        if self._asked is None or self._asked[0] != generation:
-            if self._moment is None:
-                proposal = self.search.first_proposal(self._known)
-            else:
-                proposal = self.search.propose(self._moment.runs, generation)
-            x = self.search.space.decode(proposal.x)
-            if self.schedule.differentiates(generation):
-                x = x.clone().requires_grad_()
-            self._asked = generation, proposal, x
-        return self._asked[1:]
+        if self._asked is None or self._asked.generation != self.generation:
+            self._asked = self._ask(self._moment)
+        return self._asked.proposal, self._asked.x
+
+    def _ask(self, moment: Moment | None) -> Asked:
+        search, space = self.search, self.search.space
+        if moment is None:
+            generation, kept, proposal = 0, None, search.first_proposal([])
+        else:
+            generation, kept = moment.generations, moment.kept
+            proposal = search.propose(moment.runs, generation)
+        x = space.decode(proposal.x)
+        due = self._start.due(generation, kept) if self._start else []
+        if due:
+            searched, x = lead(due, space, proposal.x, x)
+            proposal = proposal._replace(x=searched)
+        if (repair := repair_of(self.problem)) is not None:
+            is_checked = not generation or x.device.type == "cpu"  # An accelerator is not read.
+            mended = repaired(self.problem, repair, space, x, is_checked)
+            proposal = proposal._replace(x=proposal.x.where(mended == x, space.encode(mended)))
+            x = mended
+        x, leaf = space.with_graph(x) if self.schedule.differentiates(generation) else (x, x)
+        return Asked(generation, proposal, x, leaf, due)
+
+    def _after(self, moment: Moment | None, asked: Asked, told: Evaluation, form: Form) -> Moment:
+        search, (generation, proposal, x, leaf, due) = self.search, asked
+        with torch.set_grad_enabled(x.requires_grad):
+            outcome = outcome_of(told, x, leaf, self.problem.maximize, search.space)
+        if moment is None:
+            scoring, sizes = (
+                self._scoring(form.objectives),
+                reporting.usual_sizes(outcome.constraints),
+            )
+            search.prepare(form.objectives, outcome.misses.shape[2])
+            moment = Moment(1, search.start(proposal.x, outcome), (), scoring, form, sizes, None)
+        else:
+            runs = search.advance(moment.runs, generation, proposal, outcome)
+            moment = moment._replace(generations=generation + 1, runs=runs, form=form)
+        if due and self._start:
+            values = x, told.f, _violation(told), outputs_of(told)
+            found = Found(*(v.detach().cpu() for v in values))
+            kept = self._start.keep(moment.kept, due, found, form, moment.scoring)
+            scoring = self._start.scoring(moment.scoring, kept, self.problem.noisy)
+            sizes = self._start.sizes(moment.sizes, kept)
+            moment = moment._replace(scoring=scoring, sizes=sizes, kept=kept)
+        return self._with_snapshot_if_due(moment)
+
+    def _begun_again(self, moment: Moment, asked: Asked, form: Form) -> tuple[Moment, Asked]:
+        """Failed points do not show what a function returns, so they are told again in `form`."""
+        points = self.schedule.first + (asked.generation - 1) * self.schedule.children
+        if (moment.runs.invalid_evaluations < points).any():
+            before = (
+                moment.form or f"{len(moment.scoring.objective_names)} objectives and no extras"
+            )
+            raise ValueError(
+                f"the evaluation has {form}, but earlier ones had {before}; "
+                "return the same ones every time"
+            )
+        again = None
+        for _ in range(asked.generation):
+            failed = self._ask(again)
+            with torch.enable_grad():
+                nothing = form.failure(failed.x)
+            again = self._after(again, failed, nothing, form)
+        assert again is not None
+        proposal = self._ask(again).proposal._replace(x=asked.proposal.x)
+        return again, asked._replace(proposal=proposal)
 
     def started(self) -> Moment:
         if self._moment is None:
@@ -168,7 +242,7 @@ class Course:
         state = moment.runs.state
         is_done = moment.generations == self.schedule.generations
         # Neither a start from known points nor a stop part-way may lose what has been found.
-        keeps_best = self._known or (is_final and not is_done)
+        keeps_best = self._start or (is_final and not is_done)
         if self.search.algorithm.archive or keeps_best:
             return self.search.best_so_far(state)
         return state.population
@@ -183,53 +257,65 @@ class Course:
             return moment
         return moment._replace(snapshots=(*moment.snapshots, self._snapshot(moment)))
 
-    def in_user_terms(self, points: Points) -> Solutions:
-        return reporting.in_user_terms(points, self.search, self.problem.maximize)
+    def population(self) -> Solutions:
+        points = self.started().runs.state.population
+        return Solutions(
+            *reporting.in_user_terms(points, self.search, self.problem.maximize, None)[:3]
+        )
 
     def result(self) -> Result:
         moment, used = self.started(), self.evaluations_used
-        state, snapshots = moment.runs.state, moment.snapshots
+        state, snapshots, form = moment.runs.state, moment.snapshots, moment.form
         if not self.done:
             earlier = (each for each in snapshots if each.evaluations < used)
             snapshots = (*earlier, self._snapshot(moment, is_final=True))
-        sources = (self._reported(moment, is_final=True), state.archive, state.population)
-        runs = reporting.make_runs(
-            self._seeds,
-            [self.in_user_terms(source) for source in sources],
-            used,
-            moment.runs.invalid_evaluations,
-            moment.scoring,
-        )
+        sources = [
+            reporting.in_user_terms(source, self.search, self.problem.maximize, form)
+            for source in (self._reported(moment, is_final=True), state.archive, state.population)
+        ]
+        bests = reporting.best_of_runs(sources, moment.scoring)
+        if self._start and (kept := moment.kept):
+            bests = [self._start.merged(*each, kept, moment.scoring) for each in enumerate(bests)]
+        facts = self._seeds, bests, moment.runs.invalid_evaluations.tolist(), moment.sizes.cpu()
+        runs = [
+            make_run(
+                seed, Solutions(*best[:3]), used, invalid, form and Outputs(form, best[3], size)
+            )
+            for seed, best, invalid, size in zip(*facts, strict=True)
+        ]
+        if moment.kept:
+            snapshots = (*snapshots[:-1], with_fronts(snapshots[-1], [run.f for run in runs]))
         history = make_history(snapshots, moment.scoring)
-        return make_result(runs, copy.deepcopy(self.settings), history)
+        return make_result(runs, copy.deepcopy(self.settings), history, self.record)
 
     def save(self, path: PathLike) -> None:
         moment = self.started()
-        checkpoints.write(path, self.result(), moment.generations, moment.runs)
+        checkpoints.write(path, self.result(), moment.generations, moment.runs, moment.kept)
 
     def resume(self, path: PathLike) -> None:
         stored = checkpoints.read(path, self.settings)
         if stored is None:
             return
         scoring = self._scoring(len(stored.result.objective_names))
+        if self._start:
+            scoring = self._start.scoring(scoring, stored.kept, self.problem.noisy)
         runs = checkpoints.restore_runs(path, stored, self.search)
+        form, sizes = None, runs.typical_miss[:, 0]
+        if outputs := [each for run in stored.result if (each := stored_outputs(run))]:
+            form, sizes = outputs[0].form, torch.stack([each.sizes for each in outputs])
         # The stored history ends with the best so far, which is not one of the regular snapshots.
-        moment = Moment(stored.generations, runs, snapshots_of(stored.result.history)[:-1], scoring)
+        snapshots = snapshots_of(stored.result.history)[:-1]
+        moment = Moment(stored.generations, runs, snapshots, scoring, form, sizes, stored.kept)
         self._moment = self._with_snapshot_if_due(moment)
 
 
-def _digest(points: Sequence[Tensor]) -> str | None:
-    digest = hashlib.sha256()
-    for each in points:
-        digest.update(each.numpy().tobytes())
-    return digest.hexdigest()[:16] if points else None
+def _violation(told: Evaluation) -> Tensor:
+    """Infinite for an invalid point."""
+    return told.violation.masked_fill(~told.f.isfinite().all(-1), torch.inf)
 
 
-def _check_widths(runs: Runs, outcome: Outcome) -> None:
-    before = runs.state.population.f.shape[1], runs.typical_miss.shape[2]
-    now = outcome.f.shape[1], outcome.misses.shape[2]
-    if now != before:
-        raise ValueError(
-            f"the evaluation has {now[0]} objectives and {now[1]} constraints, but earlier ones "
-            f"had {before[0]} and {before[1]}; return the same ones every time"
-        )
+def _fits(moment: Moment, form: Form) -> bool:
+    if moment.form is not None:
+        return form.has_columns_of(moment.form)
+    counts = len(moment.scoring.objective_names), moment.sizes.shape[1], ()
+    return (form.objectives, len(form.constraints), form.extras) == counts

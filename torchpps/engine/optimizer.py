@@ -10,13 +10,11 @@ from torch import Tensor
 
 from torchpps import checks
 from torchpps.algorithms import Algorithm
-from torchpps.engine import reporting
+from torchpps.engine import concerns
 from torchpps.engine.course import Course
 from torchpps.files.storage import PathLike, writable
 from torchpps.problem.evaluation import Evaluation, Values
-from torchpps.problem.problem import (
-    Problem,
-)
+from torchpps.problem.problem import Problem
 from torchpps.results.result import Result
 from torchpps.results.run import Solutions
 
@@ -45,7 +43,7 @@ class Optimizer:
         self._course = Course(
             problem, algorithm, seeds, evaluations, device, dtype, compile, initial
         )
-        self._warned = False
+        self._warned: set[str] = set()
         self._checkpoint = None if checkpoint is None else writable("checkpoint", checkpoint)
         if self._checkpoint is not None:
             self._course.resume(self._checkpoint)
@@ -77,7 +75,7 @@ class Optimizer:
     @property
     def population(self) -> Solutions:
         """A copy of the working populations, feasible or not, with axes `(runs, points)`."""
-        return self._course.in_user_terms(self._course.started().runs.state.population)
+        return self._course.population()
 
     def ask(self) -> Tensor:
         """The points to evaluate next, `(runs, points, variables)`; the same until `tell`."""
@@ -92,12 +90,15 @@ class Optimizer:
 
     def result(self) -> Result:
         """The result. Before the budget is spent, it holds the best feasible points so far."""
-        result = self._course.result()
-        if not self._warned and (concerns := reporting.concerns(result)):
-            self._warned = True
-            warnings.warn(
-                f"{self._course.problem.name}: {'; '.join(concerns)}", RuntimeWarning, stacklevel=2
-            )
+        course, result = self._course, self._course.result()
+        found = course.concerns | concerns.of_values(result)
+        if "invalid" in found and course.record and (error := course.record.first_error()):
+            found["invalid"] += f", among them calls that raised, first {error!r}"
+        generations = course.schedule.generations
+        found |= concerns.of_algorithm(result, course.search.algorithm, generations, self.done)
+        if new := [text for topic, text in found.items() if topic not in self._warned]:
+            self._warned |= set(found)
+            warnings.warn(f"{course.problem.name}: {'; '.join(new)}", RuntimeWarning, stacklevel=2)
         return result
 
     def __repr__(self) -> str:

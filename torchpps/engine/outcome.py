@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpps.engine.space import Space
 from torchpps.problem.evaluation import Evaluation, signed_constraints, violations
+from torchpps.problem.outputs import flat_extras
 
 
 class Outcome(NamedTuple):
@@ -14,7 +16,7 @@ class Outcome(NamedTuple):
     misses: Tensor  # This and the next two are (runs, points, columns).
     constraints: Tensor
     extras: Tensor
-    evaluated: Tensor  # The tensor that `f` and `misses` were computed from.
+    evaluated: Tensor  # What `f` and `misses` are differentiated by.
     equality_count: int = 0  # They are the last constraints.
     tolerance: float = 0.0
 
@@ -26,15 +28,19 @@ class Outcome(NamedTuple):
         return is_equality, is_equality.to(self.f.dtype) * self.tolerance
 
 
-def outcome_of(evaluation: Evaluation, x: Tensor, maximize: Sequence[int]) -> Outcome:
-    """For an `evaluation` that is matched to the points `x`."""
-    signed = signed_constraints(evaluation)
+def outcome_of(
+    evaluation: Evaluation, x: Tensor, leaf: Tensor, maximize: Sequence[int], space: Space
+) -> Outcome:
+    """For an `evaluation` that is matched to the user's points `x`, which derive from `leaf`."""
+    signed, further = signed_constraints(evaluation), flat_extras(evaluation)
+    if space.carried:
+        further.append(space.carry(x))
     return Outcome(
         flip_maximized(evaluation.f, maximize).mT,
         violations(evaluation, signed),
         signed.detach(),
-        x.new_empty((*x.shape[:2], 0)),
-        x,
+        torch.cat(further, dim=-1).detach() if further else x.new_empty((*x.shape[:2], 0)),
+        leaf,
         0 if evaluation.eq is None else evaluation.eq.shape[-1],
         evaluation.tolerance,
     )

@@ -1,4 +1,4 @@
-"""Turns the runs' state into what users see: snapshots, runs and warnings."""
+"""Turns the runs' state into what users see: snapshots and fronts."""
 
 from collections.abc import Sequence
 
@@ -11,18 +11,24 @@ from torchpps.engine.search import Runs, Search
 from torchpps.ops import epsilon
 from torchpps.ops.points import Points, take_columns
 from torchpps.ops.ranking import first_front
-from torchpps.results.history import Snapshot, trail_of
-from torchpps.results.result import Result
-from torchpps.results.run import Run, Solutions, best_solutions, make_run
+from torchpps.problem.outputs import Form
+from torchpps.results.history import Snapshot
+from torchpps.results.run import Found, best_among
 from torchpps.results.scoring import Scoring
 
-# Random points span far more than a front does, which in turn needs some hundred distinct values.
-_LEAST_RESOLUTION = 10_000
 
-
-def in_user_terms(points: Points, search: Search, maximize: Sequence[int]) -> Solutions:
-    f = flip_maximized(points.f.mT, maximize)
-    return Solutions(search.space.decode(points.x).clone(), f.clone(), points.violation.clone())
+def in_user_terms(
+    points: Points, search: Search, maximize: Sequence[int], form: Form | None
+) -> Found:
+    """New tensors. Without a `form` there are no outputs."""
+    end = points.extras.shape[2] - search.space.carried
+    x = search.space.restore(points.x, points.extras[..., end:])
+    outputs = x[..., :0]
+    if form is not None:
+        outputs = torch.cat([form.signed(points.constraints), points.extras[..., :end]], dim=-1)
+    return Found(
+        x, flip_maximized(points.f.mT, maximize).clone(), points.violation.clone(), outputs
+    )
 
 
 def take_snapshot(
@@ -47,46 +53,17 @@ def take_snapshot(
     )
 
 
-def make_runs(
-    seeds: Sequence[int],
-    sources: Sequence[Solutions],
-    evaluations: int,
-    invalid_evaluations: Tensor,
-    scoring: Scoring,
-) -> list[Run]:
+def best_of_runs(sources: Sequence[Found], scoring: Scoring) -> list[Found]:
     """Each run's front from the first of `sources` that has one, or else its least violated."""
-    sources = [Solutions(*(values.cpu() for values in source)) for source in sources]
-    runs = []
-    for index, (seed, invalid) in enumerate(zip(seeds, invalid_evaluations.tolist(), strict=True)):
-        source = min(sources, key=lambda source: float(source.violation[index].min()))
-        is_valid = source.violation[index] < torch.inf
-        best = best_solutions(Solutions(*(values[index, is_valid] for values in source)), scoring)
-        runs.append(make_run(seed, best, evaluations, invalid))
-    return runs
+    sources = [Found(*(values.cpu() for values in source)) for source in sources]
+    candidates = ([source.at(run) for source in sources] for run in range(len(sources[0].x)))
+    return [
+        best_among(min(own, key=lambda source: float(source.violation.min())), scoring)
+        for own in candidates
+    ]
 
 
-def concerns(result: Result) -> list[str]:
-    """What a user should be warned of."""
-    found = []
-    if invalid := sum(run.invalid_evaluations for run in result):
-        found.append(
-            f"{invalid:,} evaluations gave NaN or an infinite value and were ranked last "
-            "(see run.invalid_evaluations)"
-        )
-    if infeasible := sum(not run.feasible for run in result):
-        found.append(
-            f"{infeasible} of {len(result)} runs found no feasible point (see run.least_violated)"
-        )
-    first = trail_of(result.history).population_f[0]
-    first = first[first.isfinite().all(1)]
-    if len(first) > 1 and first.dtype == torch.float32:
-        step = first.abs().amax(0) * torch.finfo(first.dtype).eps
-        extent = first.amax(0) - first.amin(0)
-        # An objective that looks constant may just have had all its variation rounded away.
-        is_blurred = (extent < _LEAST_RESOLUTION * step) & ((extent > 0) | (step >= 1))
-        found += [
-            f"float32 barely resolves the range of {name}, so use dtype float64"
-            for name, blurred in zip(result.objective_names, is_blurred.tolist(), strict=True)
-            if blurred
-        ]
-    return found
+def usual_sizes(constraints: Tensor) -> Tensor:
+    """Each constraint's median size over a run's points, with NaN taken for 0."""
+    sizes = constraints.abs().nan_to_num(posinf=0.0).sort(1).values
+    return sizes[:, sizes.shape[1] // 2].clone()

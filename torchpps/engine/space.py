@@ -1,4 +1,4 @@
-"""The box that the algorithms search, and the way from it to the user's variables."""
+"""The box that the algorithms search, and the ways between it and the user's variables."""
 
 import torch
 from torch import Tensor
@@ -6,28 +6,106 @@ from torch import Tensor
 from torchpps.engine.devices import dtype_name
 from torchpps.ops.variation import clip
 from torchpps.problem.problem import Problem
+from torchpps.problem.variables import is_catalogue
 
 
 class Space:
-    """An integer variable is searched as a real one, half a unit wider at each end."""
+    """An integer variable is searched as a real one, half a unit wider at each end.
+
+    So is the position of a choice among its options. A logarithmic variable is searched as the
+    logarithm of its ratio to the middle of its range.
+    """
 
     def __init__(self, problem: Problem, dtype: torch.dtype, device: torch.device) -> None:
-        is_integer = torch.zeros_like(problem.lower, dtype=torch.bool)
-        is_integer[list(problem.integers)] = True
-        least = torch.where(is_integer, problem.lower.ceil(), problem.lower)
-        most = torch.where(is_integer, problem.upper.floor(), problem.upper)
-        _check_precision(problem, least, most, is_integer, dtype)
+        catalogues = {i: values for i, values in problem.choices.items() if is_catalogue(values)}
+        is_whole, is_log = (_mask(problem, i) for i in (problem.integers, problem.log))
+        is_whole |= _mask(problem, tuple(problem.choices))
+        least = torch.where(is_whole, problem.lower.ceil(), problem.lower)
+        most = torch.where(is_whole, problem.upper.floor(), problem.upper)
+        for index, values in catalogues.items():
+            least[index], most[index] = 0, len(values) - 1
+        _check_precision(problem, least, most, is_whole, dtype)
         least, most = _round_inwards(least, most, dtype)
-        margin = 0.5 * (is_integer & (least < most)).to(dtype)
-        self.lower, self.upper = (least - margin).to(device), (most + margin).to(device)
-        self._least, self._most = least.to(device), most.to(device)
-        self.is_integer, self._has_integers = is_integer.to(device), bool(problem.integers)
+        margin = 0.5 * (is_whole & (least < most)).to(dtype)
+        lower, upper = least - margin, most + margin
+        middle = torch.where(is_log, lower.sqrt() * upper.sqrt(), 1)
+        self.lower, self.upper = (
+            torch.where(is_log, (bound / middle).log(), bound).to(device)
+            for bound in (lower, upper)
+        )
+        self._least, self._most, self._middle = least.to(device), most.to(device), middle.to(device)
+        self._is_whole, self._is_log = is_whole.to(device), is_log.to(device)
+        self.is_integer = self._is_whole & ~self._is_log
+        self._has_wholes = bool(problem.integers or problem.choices)
+        self._logs = torch.tensor(problem.log, dtype=torch.int64, device=device)
+        self._catalogues = {
+            index: _catalogue(problem, index, dtype).to(device) for index in catalogues
+        }
+
+    @property
+    def carried(self) -> int:
+        """How many of the user's variables a search point cannot give back to the last bit."""
+        return len(self._logs)
 
     def decode(self, x: Tensor) -> Tensor:
-        """The user's variables for the search's points. Without integers, `x` itself."""
-        if not self._has_integers:
-            return x
-        return torch.where(self.is_integer, clip(x.round(), self._least, self._most) + 0.0, x)
+        """The user's variables for the search's points. With only plain reals, `x` itself."""
+        if self.carried:
+            plain = clip(x.exp() * self._middle, self._least, self._most)
+            plain = torch.where(x <= self.lower, self._least, plain)
+            x = torch.where(self._is_log, torch.where(x >= self.upper, self._most, plain), x)
+        if self._has_wholes:
+            x = torch.where(self._is_whole, clip(x.round(), self._least, self._most) + 0.0, x)
+        for index, values in self._catalogues.items():
+            x[..., index] = values[x[..., index].long()]
+        return x
+
+    def encode(self, x: Tensor) -> Tensor:
+        """The search's points that are nearest to the user's `x`."""
+        x = torch.where(self._is_log, (x.clamp(min=0) / self._middle).log(), x)
+        for index, values in self._catalogues.items():
+            x[..., index] = (x[..., index, None] - values).abs().argmin(-1)
+        return clip(x, self.lower, self.upper)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """The user's `x` within the bounds, with whole numbers and listed values where due."""
+        kept = self._is_log & ~self._is_whole
+        return torch.where(kept, clip(x, self._least, self._most), self.decode(self.encode(x)))
+
+    def carry(self, x: Tensor) -> Tensor:
+        """The `carried` columns of the user's `x`."""
+        return x.detach().index_select(-1, self._logs)
+
+    def restore(self, x: Tensor, carried: Tensor) -> Tensor:
+        """A new tensor of the points that were evaluated for the search's `x`."""
+        return self.decode(x).index_copy(-1, self._logs, carried)
+
+    def with_graph(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The user's `x` requiring gradients, and a leaf that gets them in the search's terms."""
+        if not (self.carried or self._catalogues):
+            leaf = x.clone().requires_grad_()
+            return leaf, leaf
+        slope = torch.where(self._is_log, x, 1)
+        for index, values in self._catalogues.items():
+            slope[..., index] = (values[-1] - values[0]) / max(len(values) - 1, 1)
+        leaf = torch.zeros_like(x).requires_grad_()
+        with torch.enable_grad():
+            return x + leaf * slope, leaf
+
+
+def _mask(problem: Problem, indices: tuple[int, ...]) -> Tensor:
+    mask = torch.zeros_like(problem.lower, dtype=torch.bool)
+    mask[list(indices)] = True
+    return mask
+
+
+def _catalogue(problem: Problem, index: int, dtype: torch.dtype) -> Tensor:
+    values = problem.lower.new_tensor(problem.choices[index]).to(dtype)
+    if not (values.isfinite().all() and (values.diff() > 0).all()):
+        raise ValueError(
+            f"{dtype_name(dtype)} cannot tell apart the choices of variable {index} "
+            f"({problem.variable_names[index]}); change them, or use dtype float64"
+        )
+    return values
 
 
 def _round_inwards(lower: Tensor, upper: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -48,7 +126,12 @@ def _check_precision(
         is_integer, 0.5 / limits.eps, size.new_tensor(limits.max / 2**27)
     )
     too_close = ~is_integer & (least < most) & (most - least < 100 * limits.eps * size)
-    faults = {"large": too_large, "close together": too_close & (dtype == torch.float32)}
+    too_small = _mask(problem, problem.log) & (least < limits.tiny)
+    faults = {
+        "large": too_large,
+        "small": too_small,
+        "close together": too_close & (dtype == torch.float32),
+    }
     for fault, is_faulty in faults.items():
         if is_faulty.any():
             index = int(is_faulty.nonzero()[0])

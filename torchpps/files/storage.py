@@ -4,7 +4,7 @@ import json
 import os
 import tempfile
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -30,14 +30,23 @@ def writable(argument: str, path: Any, *, is_folder: bool = False) -> Path:
     return absolute
 
 
-def write_atomically(path: PathLike, content: bytes | str) -> None:
+def refuse_suffixes(path: PathLike, suffixes: str, written: str, fitting: str) -> None:
+    """Refuses a name that promises another format than `written`."""
+    if Path(path).suffix.lower() in suffixes.split():
+        raise ValueError(
+            f"{path} would hold {written}, which its name denies; end the name in {fitting}"
+        )
+
+
+def write_atomically(path: PathLike, content: bytes | str | Iterable[str]) -> None:
     """Replace `path` in one step, so that a crash or a full disk leaves the old file whole."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            for piece in [content] if isinstance(content, bytes | str) else content:
+                file.write(piece.encode() if isinstance(piece, str) else piece)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -82,11 +91,13 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
     """A phrase for each stored setting that `wanted` changes.
 
     A setting that is only in `wanted` was added after the file was written, and is no difference.
+    A problem's settings are the exception: it leaves out the options that it does not use.
     """
     found = []
     for key, old in stored.items():
         new = wanted.get(key)
         if isinstance(old, Mapping) and isinstance(new, Mapping):
+            old = {**dict.fromkeys(new), **old} if key == "problem" else old
             renamed = old.get("name") != new.get("name")
             inner = differences({"name": old.get("name")} if renamed else old, new)
             found += [f"{key} {phrase}" for phrase in inner]

@@ -1,17 +1,19 @@
 """The one reader of text tables: fronts, start points and other tools' results."""
 
-import codecs
 import csv
 import io
 import math
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from torchpps.checks import unknown_name
+from torchpps.files.columns import match_columns
+from torchpps.files.decoding import read_text
 from torchpps.files.numerals import Notation, is_number
 
 if TYPE_CHECKING:
@@ -20,17 +22,16 @@ if TYPE_CHECKING:
 # What a spreadsheet would take for a formula, or for the apostrophe that writers put before one.
 FORMULA = re.compile(r"'|\s*[=+\-@]")
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _BLANKS = " "
 # A spreadsheet's errors, such as #DIV/0! and #N/A, are cells and not comments.
 _COMMENT = re.compile(r"(?!#([A-Z/0]+[!?]|N/A)$)[#%]|```")
 _UNIT = re.compile(r"\(.*\)|\[.*\]|-?")
+_PRINTED_ROW = re.compile(r"[\[(]([^\[\]()]*\d[^\[\]()]*)[\])]")
+_PRINTED_START = re.compile(
+    r"^[ \t]*((np\.)?array\(|tensor\()?[\[(][\s\[(]*([-+.\d]|np\.)", re.MULTILINE
+)
+_PRINTED_FRAME = re.compile(r"(np\.)?array|tensor|\w+=(\([\d, ]*\)|[\w.:'<>]+)|[\[\](),\s]")
 
 
 class Row(NamedTuple):
@@ -67,30 +68,47 @@ def read_points(path: str | os.PathLike[str], names: Sequence[str]) -> "Tensor":
     # Imported here so that tables can be read without it.
     import torch
 
-    return torch.tensor(point_rows(read_table(path), names), dtype=torch.float64, device="cpu")
+    rows = point_rows(read_table(path, names), names)
+    return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
 
-def point_rows(table: Table, names: Sequence[str]) -> list[list[float]]:
-    """The finite values of `names` in each row."""
-    columns = _named_columns(table, names) or _columns_in_order(table, names)
-    points = [[table.number(row, column) for column in columns] for row in table.rows]
-    for row, point in zip(table.rows, points, strict=True):
-        for column, value in zip(columns, point, strict=True):
-            if not math.isfinite(value):
-                raise ValueError(f"{table.place(row, column)}: {value} is not finite; drop the row")
-    return points
+def point_rows(
+    table: Table, names: Sequence[str], options: Mapping[int, Sequence[str]] | None = None
+) -> list[list[float]]:
+    """The finite values of `names` in each row. One of a name's `options` gives its position."""
+    cells = list(zip(*(row.cells for row in table.rows), strict=True))
+    columns = match_columns(str(table.path), table.header, cells, names)
+
+    def value(row: Row, index: int, column: int) -> float:
+        named = (options or {}).get(index, ())
+        if named and (row.cells[column] in named or not is_number(row.cells[column])):
+            return option_position(table.place(row, column), row.cells[column], named)
+        if not math.isfinite(number := table.number(row, column)):
+            raise ValueError(f"{table.place(row, column)}: {number} is not finite; drop the row")
+        return number
+
+    return [[value(row, *each) for each in enumerate(columns)] for row in table.rows]
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
+def option_position(place: str, cell: str, options: Sequence[str]) -> int:
+    for spelling in (str, lambda text: text.strip().casefold()):
+        if spelling(cell) in (spelled := list(map(spelling, options))):
+            return spelled.index(spelling(cell))
+    raise ValueError(f"{place}: {unknown_name('option', cell, options)}")
+
+
+def read_table(path: str | os.PathLike[str], words: Sequence[str] = ()) -> Table:
     """Read a table with at least one column of numbers, however it is separated and encoded.
 
-    Titles above the header, `#` comments, blank rows and empty columns are left out.
+    Titles above the header, `#` comments, blank rows and empty columns are left out. If the file
+    is not Unicode, `words` that it is expected to hold tell which code page it is in.
     """
     file = Path(path)
-    text = _decode(file)
+    text = read_text(file, words)
     try:
-        delimiter = _find_delimiter(text)
-        rows = _split(text, delimiter)
+        printed = _printed_rows(file, text)
+        delimiter = "," if printed else _find_delimiter(text)
+        rows = printed or _split(text, delimiter)
     except csv.Error as error:
         raise ValueError(f"{file} is not a readable table ({error}); check its quotes") from None
     header, body = _header_and_body(file, rows, delimiter)
@@ -110,23 +128,22 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     return Table(file, tuple(header[i] for i in used) if header else None, tuple(body), notation)
 
 
-def _decode(file: Path) -> str:
-    try:
-        content = file.read_bytes()
-    except OSError as error:
-        raise ValueError(f"cannot read {file}: {error.strerror}") from None
-    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)]
-    if marked:
-        encoding = marked[0]
-    elif content.count(0) > 0.4 * len(content):
-        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    # A legacy code page does no harm in a title, so undecodable bytes are refused only in data.
-    text = content.decode(encoding, errors="replace").rstrip("\0\x1a")
-    if "\0" in text:
-        raise ValueError(f"{file} is not a text table; save it as CSV")
-    return re.sub("[\ufeff\u200b]", "", text)
+def _printed_rows(file: Path, text: str) -> list[Row]:
+    """The rows of an array as numpy, torch, JSON or Python prints it; none if it is no such."""
+    text = io.StringIO(text, newline=None).read()
+    if (start := _PRINTED_START.search(text)) is None:
+        return []
+    above, array = text[: start.start()], text[start.start() :]
+    if "..." in array:
+        raise ValueError(f"{file} was printed with '...' for some values; write it with np.savetxt")
+    array = re.sub(r"np\.\w+\d\(([^()]*)\)|shape=\(.*?\)", lambda found: found[1] or "", array)
+    if _PRINTED_FRAME.sub("", _PRINTED_ROW.sub("", array)):
+        return []
+    rows, line, place = _split(above, "," if "," in above else _BLANKS), above.count("\n") + 1, 0
+    for found in _PRINTED_ROW.finditer(array):
+        line, place = line + array.count("\n", place, found.start()), found.start()
+        rows.append(Row(line, tuple(found[1].replace(",", " ").split())))
+    return rows
 
 
 def _find_delimiter(text: str) -> str:
@@ -230,38 +247,3 @@ def _filled_width(row: Row) -> int:
 
 def _usual_width(rows: list[Row]) -> int:
     return Counter(map(_filled_width, reversed(rows))).most_common(1)[0][0]
-
-
-def _named_columns(table: Table, names: Sequence[str]) -> list[int] | None:
-    header, columns = table.header or (), []
-    for name in map(str.strip, names):
-        found = [i for i, cell in enumerate(header) if cell == name] or [
-            i for i, cell in enumerate(header) if cell.casefold() == name.casefold()
-        ]
-        if not found:
-            return None
-        if any(row.cells[i] != row.cells[found[0]] for row in table.rows for i in found):
-            raise ValueError(f"{table.path} has {len(found)} columns named {name!r}; rename one")
-        columns.append(found[0])
-    return columns if len(set(columns)) == len(names) else None
-
-
-def _columns_in_order(table: Table, names: Sequence[str]) -> list[int]:
-    columns = list(range(len(table.rows[0].cells)))
-    if table.header and table.header[0] in ("", "Unnamed: 0"):
-        columns = columns[1:]  # The row numbers of pandas and R.
-    wanted = ", ".join(names if len(names) <= 8 else [*names[:3], "...", names[-1]])
-    if len(columns) != len(names):
-        raise ValueError(
-            f"{table.path} has {len(columns)} columns, expected {len(names)} ({wanted}); keep "
-            "just those or name them in a header, and use semicolons with decimal commas"
-        )
-    for column, name in zip(columns, names, strict=True):
-        heading = table.header[column] if table.header else ""
-        # Tools count x and f from 0 or from 1, so only a real name can be out of place.
-        if heading != name and heading in names and not re.fullmatch(r"[xf]\d+", heading):
-            raise ValueError(
-                f"{table.path} has {heading!r} where {name!r} is expected; "
-                f"name every column in the header ({wanted})"
-            )
-    return columns

@@ -1,6 +1,6 @@
-"""What a problem's function returns: objectives and constraints."""
+"""What a problem's function returns: objectives, constraints and further outputs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,16 +8,23 @@ import torch
 from torch import Tensor
 
 from torchpps.checks import real_number, suggests_options
+from torchpps.problem import blocks
+from torchpps.problem.blocks import Blocks, Shape
 
 Values: TypeAlias = Tensor | np.ndarray | float | Sequence[Any]
+Constraints: TypeAlias = Values | Mapping[str, Values] | None
+Names: TypeAlias = Mapping[str, tuple[str, ...]]
 CONSTRAINT_KINDS = ("le", "ge", "eq")
+KINDS = ("f", *CONSTRAINT_KINDS)
 
 
 class Evaluation:
     """The objectives `f` and the constraints of a batch of points.
 
     A point is feasible where `le` <= 0, `ge` >= 0 and |`eq`| <= `tolerance`. Each is a tensor or
-    array, with or without a last axis, or a list of columns.
+    array, with or without a last axis, or a list of columns and blocks of columns. Constraints in
+    a dict keep their names in tables. `extras` are further outputs by name, which the search
+    ignores and results keep.
     """
 
     @suggests_options
@@ -25,18 +32,27 @@ class Evaluation:
         self,
         f: Values,
         *,
-        le: Values | None = None,
-        ge: Values | None = None,
-        eq: Values | None = None,
+        le: Constraints = None,
+        ge: Constraints = None,
+        eq: Constraints = None,
         tolerance: float = 1e-4,
+        extras: Mapping[str, Values] | None = None,
     ) -> None:
-        self.f = _as_tensor("f", f)
-        self.le = _as_constraint("le", le)
-        self.ge = _as_constraint("ge", ge)
-        self.eq = _as_constraint("eq", eq)
+        if isinstance(f, Mapping):
+            raise TypeError(
+                "f must be a tensor, an array or a list of columns, got a dict; return "
+                "Evaluation([...], le=...), and name objectives with Problem(objective_names=...)"
+            )
+        self._blocks: dict[str, Blocks] = {}
+        self.f = self._joined("f", f)
+        self.le = self._constraint("le", le)
+        self.ge = self._constraint("ge", ge)
+        self.eq = self._constraint("eq", eq)
         self.tolerance = real_number("tolerance", tolerance, least=0)
+        self.extras = {} if extras is None else _as_extras(extras)
         # Known once a problem has matched this to its points; until then f's shape suggests it.
-        self._batch: tuple[int, ...] | None = None
+        self._batch: Shape | None = None
+        self._names: Names = {}
 
     @property
     def violation(self) -> Tensor:
@@ -44,21 +60,37 @@ class Evaluation:
         return violations(self).sum(-1)
 
     def __repr__(self) -> str:
-        parts = {name: getattr(self, name) for name in ("f", *CONSTRAINT_KINDS)}
-        shapes = [f"{name}: {tuple(v.shape)}" for name, v in parts.items() if v is not None]
+        parts = [*((kind, getattr(self, kind)) for kind in KINDS), *self.extras.items()]
+        shapes = [f"{name}: {tuple(v.shape)}" for name, v in parts if v is not None]
         return f"Evaluation({', '.join(shapes)})"
+
+    def _constraint(self, kind: str, values: Constraints) -> Tensor | None:
+        if values is None or (isinstance(values, list | tuple | dict) and not values):
+            return None
+        return self._joined(kind, values)
+
+    def _joined(self, kind: str, values: Any) -> Tensor:
+        if isinstance(values, Tensor) or not isinstance(values, list | tuple | Mapping):
+            return blocks.as_tensor(kind, values)
+        self._blocks[kind] = blocks.join(kind, values)
+        return self._blocks[kind].joined
+
+    def _columns(self, kind: str, batch: Shape) -> tuple[Tensor, tuple[str, ...] | None]:
+        values, listed = getattr(self, kind), self._blocks.get(kind)
+        if listed is not None and listed.joined is values:
+            return listed.columns(kind, batch)
+        return blocks.with_last_axis(kind, values, batch), self._names.get(kind)
 
 
 def signed_constraints(evaluation: Evaluation) -> Tensor:
     """A new tensor `(..., constraints)` of le, -ge and eq, so that inequalities are met below 0."""
-    f, batch = evaluation.f, _batch_of(evaluation)
-    parts = [
-        _with_last_axis(name, -values if name == "ge" else values, batch)
-        for name in CONSTRAINT_KINDS
-        if (values := getattr(evaluation, name)) is not None
-    ]
+    batch, parts = _batch_of(evaluation), []
+    for kind in CONSTRAINT_KINDS:
+        if getattr(evaluation, kind) is not None:
+            values, _ = evaluation._columns(kind, batch)
+            parts.append(-values if kind == "ge" else values)
     if not parts:
-        return f.new_zeros((*batch, 0))
+        return evaluation.f.new_zeros((*batch, 0))
     if len(parts) > 1:
         return torch.cat(parts, dim=-1)
     return parts[0] if evaluation.ge is not None else parts[0].clone()
@@ -68,16 +100,10 @@ def violations(evaluation: Evaluation, signed: Tensor | None = None) -> Tensor:
     """By how much each constraint is missed, in the order of `signed_constraints`."""
     missed = signed_constraints(evaluation) if signed is None else signed
     if evaluation.eq is not None:
-        beyond = _with_last_axis("eq", evaluation.eq, _batch_of(evaluation)).abs()
+        beyond = evaluation._columns("eq", _batch_of(evaluation))[0].abs()
         beyond, inequalities = beyond - evaluation.tolerance, missed.shape[-1] - beyond.shape[-1]
         missed = torch.cat([missed[..., :inequalities], beyond], -1) if inequalities else beyond
     return missed.relu().nan_to_num(nan=torch.inf, posinf=torch.inf)
-
-
-def _batch_of(evaluation: Evaluation) -> tuple[int, ...]:
-    if evaluation._batch is not None:
-        return evaluation._batch
-    return tuple(evaluation.f.shape[:-1] if evaluation.f.ndim > 1 else evaluation.f.shape)
 
 
 def matched(
@@ -90,67 +116,80 @@ def matched(
     given = returned if isinstance(returned, Evaluation) else Evaluation(returned)
     expected = tuple(x.shape[:-1])
     shape = expected if batch is None else tuple(batch)
-    parts = {}
-    for name in ("f", *CONSTRAINT_KINDS):
-        values = getattr(given, name)
-        if values is not None:
-            values = _with_last_axis(name, values, expected)
+
+    def placed(values: Tensor) -> Tensor:
+        if (values.dtype, values.device) != (x.dtype, x.device):
             # Cast first: MPS cannot hold float64 even for a moment.
-            parts[name] = values.to(x.dtype).to(x.device).reshape(*shape, values.shape[-1])
-    if parts["f"].shape[-1] == 0:
-        raise ValueError("f has no objectives; return at least one column")
-    evaluation = Evaluation(**parts, tolerance=given.tolerance)
-    evaluation._batch = shape
+            values = values.to(x.dtype).to(x.device)
+        return values if batch is None else values.reshape((*shape, *values.shape[len(expected) :]))
+
+    parts, names = {}, {}
+    for kind in KINDS:
+        if getattr(given, kind) is not None:
+            values, named = given._columns(kind, expected)
+            parts[kind] = placed(values)
+            if named:
+                names[kind] = named
+    _check_objectives(returned, given, parts["f"].shape[-1])
+    for name, values in given.extras.items():
+        if values.shape[: len(expected)] != expected:
+            raise ValueError(
+                f"extras[{name!r}] has shape {tuple(values.shape)}, expected one that begins with "
+                f"{expected}: give a value or a row for each point"
+            )
+    extras = {name: placed(values) for name, values in given.extras.items()}
+    return assembled(parts, extras, given.tolerance, names)
+
+
+def assembled(
+    parts: Mapping[str, Tensor], extras: dict[str, Tensor], tolerance: float, names: Names
+) -> Evaluation:
+    """The evaluation of `parts` by kind, which are known to be well formed and have last axes."""
+    evaluation = object.__new__(Evaluation)
+    evaluation.f, evaluation.extras, evaluation.tolerance = parts["f"], extras, tolerance
+    evaluation.le, evaluation.ge, evaluation.eq = map(parts.get, CONSTRAINT_KINDS)
+    evaluation._batch, evaluation._blocks = tuple(parts["f"].shape[:-1]), {}
+    evaluation._names = names
     return evaluation
 
 
-def _with_last_axis(name: str, values: Tensor, batch: tuple[int, ...]) -> Tensor:
-    shape = tuple(values.shape)
-    if shape == batch:
-        return values.unsqueeze(-1)
-    if shape and shape[:-1] == batch:
-        return values
-    columns = "objectives" if name == "f" else "constraints"
-    expected = ", ".join([*map(str, batch), columns])
-    transposed = shape[1:] == batch
-    remedy = "stack the columns along the last axis" if transposed else "give one row a point"
-    raise ValueError(f"{name} has shape {shape}, expected ({expected}): {remedy}")
+def names_of(evaluation: Evaluation) -> Names:
+    """The names of a matched evaluation's constraints, for each kind that has them."""
+    return evaluation._names
 
 
-def _as_constraint(name: str, values: Values | None) -> Tensor | None:
-    if values is None or (isinstance(values, list | tuple) and not values):
-        return None
-    return _as_tensor(name, values)
+def _batch_of(evaluation: Evaluation) -> Shape:
+    if evaluation._batch is not None:
+        return evaluation._batch
+    f, listed = evaluation.f, evaluation._blocks.get("f")
+    if listed is not None and f.ndim > 2 and f.shape[-2] == 1:  # Columns shaped (points, 1).
+        return tuple(f.shape[:-2])
+    return tuple(f.shape[:-1] if f.ndim > 1 else f.shape)
 
 
-def _as_tensor(name: str, values: Any) -> Tensor:
-    if isinstance(values, list | tuple):
-        # Only the outer list holds columns.
-        columns = [np.array(each) if isinstance(each, list | tuple) else each for each in values]
-        return _stack_columns(name, [_as_tensor(name, column) for column in columns])
-    if not isinstance(values, Tensor):
-        array = np.asarray(values)
-        if array.dtype.kind not in "biufc":
-            got = f"an array of {array.dtype}" if array.ndim else type(values).__name__
-            raise TypeError(f"{name} must be a tensor, an array or a list of columns, got {got}")
-        values = torch.from_numpy(array.copy())
-    if values.dtype == torch.bool:
-        raise TypeError(
-            f"{name} must hold real numbers, got bool: return the amount, such as "
-            "le=stress - limit, in place of a comparison"
-        )
-    if values.is_complex():
-        raise TypeError(f"{name} must hold real numbers, got {values.dtype}")
-    if values.is_floating_point():
-        return values
-    return values.to(torch.float32 if values.device.type == "mps" else torch.float64)
-
-
-def _stack_columns(name: str, columns: list[Tensor]) -> Tensor:
-    shapes = [tuple(column.shape) for column in columns]
-    if len(set(shapes)) != 1:
+def _check_objectives(returned: Any, given: Evaluation, objectives: int) -> None:
+    if objectives == 0:
+        raise ValueError("f has no objectives; return at least one column")
+    # Other optimizers take `return f, g`, whose constraints must not pass for objectives.
+    if isinstance(returned, list | tuple) and objectives > len(returned):
         raise ValueError(
-            f"the columns of {name} have shapes {shapes}, expected one value a point in each; "
-            "wrap constraints and objectives as Evaluation(f, le=[...])"
+            f"the columns of f have shapes {list(given._blocks['f'].shapes)}, expected one value "
+            "a point in each; wrap constraints and objectives as Evaluation(f, le=[...])"
         )
-    return torch.stack(columns, dim=-1)
+
+
+def _as_extras(extras: Any) -> dict[str, Tensor]:
+    if not isinstance(extras, Mapping):
+        raise TypeError(
+            f'extras must be a dict such as {{"stress": values}}, got {type(extras).__name__}'
+        )
+    return {
+        name: _as_extra(f"extras[{name!r}]", extras[name])
+        for name in blocks.checked_keys("extras", extras)
+    }
+
+
+def _as_extra(name: str, values: Any) -> Tensor:
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor | np.ndarray):
+        return blocks.join(name, values).joined
+    return blocks.as_tensor(name, values, takes_truth=True)

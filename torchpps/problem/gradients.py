@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.problem.evaluation import Evaluation, matched
+from torchpps.problem.evaluation import Evaluation, assembled, names_of
 
 
 class Jacobian(NamedTuple):
@@ -50,8 +50,9 @@ def differentiate(
         parts = {name: values for name, values in parts.items() if values is not None}
         rows = {name: _gradients(name, values, x, user) for name, values in parts.items()}
     detached = {name: values.detach() for name, values in parts.items()}
+    extras = {name: values.detach() for name, values in evaluation.extras.items()}
     return (
-        matched(Evaluation(**detached, tolerance=evaluation.tolerance), x),
+        assembled(detached, extras, evaluation.tolerance, names_of(evaluation)),
         Jacobian(rows["f"], rows.get("le"), rows.get("ge"), rows.get("eq")),
     )
 

@@ -2,14 +2,15 @@
 
 import contextlib
 import copy
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchpps.problem.evaluation import CONSTRAINT_KINDS, Evaluation
+from torchpps.problem.blocks import element_names
+from torchpps.problem.evaluation import Evaluation, matched
+from torchpps.problem.outputs import Form, outputs_of
 
 
 class ModuleFunction:
@@ -25,11 +26,8 @@ class ModuleFunction:
     @property
     def variable_names(self) -> list[str]:
         """Such as `hidden.weight[0][2]`, in the order of `module.parameters()`."""
-        return [
-            name + "".join(f"[{i}]" for i in index)
-            for name, shape in self._shapes.items()
-            for index in itertools.product(*map(range, shape))
-        ]
+        shapes = self._shapes.items()
+        return [each for name, shape in shapes for each in element_names(name, tuple(shape))]
 
     def __call__(self, x: Tensor) -> Evaluation:
         model = self._trial.model
@@ -38,19 +36,19 @@ class ModuleFunction:
             for name, values in (*model.named_parameters(), *model.named_buffers())
             if name not in self._shapes
         }
-        tolerances = []
+        forms = []
 
-        def evaluate(point: Tensor) -> dict[str, Tensor]:
+        def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
             state = {f"model.{name}": v for name, v in (fixed | self._split(point)).items()}
             returned = torch.func.functional_call(self._trial, state, ())
-            one = returned if isinstance(returned, Evaluation) else Evaluation(returned)
-            tolerances.append(one.tolerance)
-            # vmap passes out tensors only.
-            parts = {name: getattr(one, name) for name in ("f", *CONSTRAINT_KINDS)}
-            return {name: _one_row(name, v) for name, v in parts.items() if v is not None}
+            _check_one_row(returned)
+            one = matched(returned, point)
+            forms.append(Form.of(one))
+            return one.f, outputs_of(one)  # vmap passes out tensors only.
 
         with _inputs_like(model, x), _plain_attention():
-            return Evaluation(**torch.func.vmap(evaluate)(x), tolerance=tolerances[0])
+            f, outputs = torch.func.vmap(evaluate)(x)
+        return forms[0].evaluation(f, outputs)
 
     def load(self, module: nn.Module, point: Tensor) -> None:
         """Copy one point into the trainable parameters of `module`."""
@@ -121,10 +119,10 @@ def _like(value: Any, x: Tensor) -> Any:
     return (value.to(x.dtype) if value.is_floating_point() else value).to(x.device)
 
 
-def _one_row(name: str, values: Tensor) -> Tensor:
-    if values.ndim > 1:
+def _check_one_row(returned: Any) -> None:
+    f = (returned if isinstance(returned, Evaluation) else Evaluation(returned)).f
+    if f.ndim > 1 and len(f) > 1:
         raise ValueError(
-            f"{name} has shape {tuple(values.shape)}, but the function scores one model; "
+            f"f has shape {tuple(f.shape)}, but the function scores one model; "
             "reduce each objective and constraint to one number, as with .mean()"
         )
-    return values

@@ -1,26 +1,30 @@
 """A function to optimize, with its bounds."""
 
 import copy
-import math
-from collections.abc import Callable, Sequence
+import functools
+import re
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpps.checks import real_number, suggests_options
-from torchpps.problem.adapters import (
-    NumpyFunction,
-    PointwiseFunction,
-    PymooFunction,
-    pymoo_variables,
-)
+from torchpps.checks import flag, real_number, suggests_options, unknown_name
+from torchpps.files.columns import objective_rows
+from torchpps.files.record import Record
+from torchpps.problem.adapters import NumpyFunction, PointwiseRepair
 from torchpps.problem.bounds import as_list, checked_bounds, checked_indices, checked_names
 from torchpps.problem.evaluation import Evaluation, Values, matched
 from torchpps.problem.gradients import Jacobian, differentiate, no_gradient
 from torchpps.problem.module_function import ModuleFunction
+from torchpps.problem.pointwise import PointwiseFunction
+from torchpps.problem.pymoo_problem import PymooFunction
+from torchpps.problem.variables import bounds_with_choices, check_bounds_of_kinds, checked_choices
+
+_ON_ERROR = ("raise", "invalid")
 
 
 class Problem:
@@ -32,6 +36,12 @@ class Problem:
         upper: Each variable's greatest value.
         maximize: Indices of the objectives to maximize. The others are minimized.
         integers: Indices of the variables that take whole values.
+        log: Indices of the variables to search on a logarithmic scale.
+        choices: By a variable's index, the only values that it takes. Its bounds may be None.
+            For options that are not numbers, the function gets the option's position in the list.
+        repair: Maps points to acceptable ones before they are evaluated. It takes points as the
+            function does, and results hold what it returns.
+        noisy: The function may give other values for the same point.
         name: The problem's name in tables, plots and stored files.
         variable_names: Defaults to x0, x1, ...
         objective_names: Defaults to f1, f2, ...
@@ -48,6 +58,10 @@ class Problem:
         *,
         maximize: Sequence[int] = (),
         integers: Sequence[int] = (),
+        log: Sequence[int] = (),
+        choices: Mapping[int, Sequence[Any]] | None = None,
+        repair: Callable[[Any], Any] | None = None,
+        noisy: bool = False,
         name: str = "problem",
         variable_names: Sequence[str] | None = None,
         objective_names: Sequence[str] | None = None,
@@ -59,17 +73,20 @@ class Problem:
         if not isinstance(name, str) or not name:
             raise TypeError(f"name must be a non-empty string, got {name!r}")
         self.name = name
+        lower, upper = as_list("lower", lower), as_list("upper", upper)
+        self.choices = checked_choices(choices, min(len(lower), len(upper)))
+        lower, upper = bounds_with_choices(lower, upper, self.choices)
         self.lower, self.upper, self.variable_names = checked_bounds(lower, upper, variable_names)
         self.objective_names = checked_names("objective_names", objective_names)
         objectives = len(self.objective_names) if self.objective_names else None
         self.maximize = checked_indices("maximize", maximize, objectives)
-        self.integers = checked_indices("integers", integers, self.variables)
-        for index in self.integers:
-            if math.ceil(self.lower[index]) > self.upper[index]:
-                raise ValueError(
-                    f"variable {index} ({self.variable_names[index]}) is in integers, but no "
-                    "whole number lies between its bounds; widen them"
-                )
+        # A catalogue is searched by position, whatever else is said of its variable.
+        self.integers, self.log = (
+            tuple(i for i in checked_indices(kind, given, self.variables) if i not in self.choices)
+            for kind, given in (("integers", integers), ("log", log))
+        )
+        check_bounds_of_kinds(self.lower, self.upper, self.variable_names, self.integers, self.log)
+        self.noisy = flag("noisy", noisy)
         self.reference_point = (
             None
             if reference_point is None
@@ -79,6 +96,7 @@ class Problem:
             )
         )
         self._function = function
+        self._repair = None if repair is None else _check_callable(repair, "repair")
         self._front = front
         # Tells apart problems of one name in stored files: a suite's options, a file's digest.
         self._variant = ""
@@ -88,6 +106,7 @@ class Problem:
         cls, function: Callable[[np.ndarray], Any], lower: Values, upper: Values, **options: Any
     ) -> "Problem":
         """A problem whose function takes a numpy array of shape `(points, variables)`."""
+        options = _with_adapted_repair(options, NumpyFunction)
         return cls(NumpyFunction(_check_callable(function)), lower, upper, **options)
 
     @classmethod
@@ -98,19 +117,40 @@ class Problem:
         upper: Values,
         *,
         executor: Executor | None = None,
+        on_error: str = "raise",
         **options: Any,
     ) -> "Problem":
-        """A problem whose function takes one point, as a numpy array, through `executor` if any."""
+        """A problem whose function takes one point, as a numpy array, through `executor` if any.
+
+        `minimize` calls it once for each point, unless it is `noisy`. For a point that fails it
+        may return None or NaN, or with `on_error="invalid"` raise an exception.
+        """
         if executor is not None and not hasattr(executor, "map"):
             raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}")
-        return cls(PointwiseFunction(_check_callable(function), executor), lower, upper, **options)
+        if on_error not in _ON_ERROR:
+            raise ValueError(unknown_name("on_error", on_error, _ON_ERROR))
+        each = PointwiseFunction(_check_callable(function), executor, on_error == "invalid")
+        problem = cls(each, lower, upper, **_with_adapted_repair(options, PointwiseRepair))
+        problem._function = replace(
+            each,
+            noisy=problem.noisy,
+            names=problem.variable_names,
+            objectives=_likely_objectives(problem),
+        )
+        return problem
 
     @classmethod
     def from_pymoo(cls, problem: Any, **options: Any) -> "Problem":
-        """A pymoo problem of real or integer variables. Its front, often a download, is unused."""
-        lower, upper, integers, names = pymoo_variables(problem)
-        found = {"name": type(problem).__name__, "integers": integers, "variable_names": names}
-        return cls.from_numpy(PymooFunction(problem), lower, upper, **(found | options))
+        """A pymoo problem, without its operators, and without its front, which is often a download.
+
+        A `repair` takes a batch as the problem's `evaluate` does.
+        """
+        function = PymooFunction(problem)
+        options = _with_adapted_repair(options, lambda f: functools.partial(function.repaired, f))
+        found = function.arguments
+        if isinstance(options.get("choices"), Mapping):
+            options["choices"] = {**found["choices"], **options["choices"]}
+        return cls.from_numpy(function, **(found | options))
 
     @classmethod
     def from_module(
@@ -148,8 +188,14 @@ class Problem:
         if points.shape[-1:] != (self.variables,):
             raise ValueError(f"x has shape {tuple(points.shape)}, expected (..., {self.variables})")
         flat = points.reshape(-1, self.variables)
-        # The function gets a copy, which it may change in place.
-        evaluation = matched(self._function(flat.clone()), flat, points.shape[:-1])
+        try:
+            # The function gets a copy, which it may change in place.
+            returned = self._function(flat.clone())
+        except RuntimeError as error:
+            if not runs_outside_torch(self):
+                _refuse_mixed_dtypes(error, flat.dtype)
+            raise
+        evaluation = matched(returned, flat, points.shape[:-1])
         check_objective_count(self, evaluation.f.shape[-1])
         return evaluation
 
@@ -178,6 +224,7 @@ class Problem:
         if self._front is None:
             raise ValueError(f"{self.name} has no known front; give it one with Problem(front=...)")
         given = self._front() if callable(self._front) else self._front
+        given = objective_rows(given, self.objective_names)
         front = (
             given.detach().cpu() if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
         )
@@ -194,6 +241,23 @@ class Problem:
 
 def function_of(problem: Problem) -> Callable[[Tensor], Evaluation | Values] | None:
     return problem._function
+
+
+def repair_of(problem: Problem) -> Callable[[Tensor], Any] | None:
+    """The repair, as a function of a tensor `(points, variables)`."""
+    return problem._repair
+
+
+def with_record(problem: Problem, record: Record, generation: int) -> Problem:
+    """A copy whose pointwise function looks each point up in `record`, and adds new ones."""
+    assert isinstance(problem._function, PointwiseFunction)
+    recorded = copy.copy(problem)
+    recorded._function = replace(problem._function, record=record, generation=generation)
+    return recorded
+
+
+def is_pointwise(problem: Problem) -> bool:
+    return isinstance(problem._function, PointwiseFunction)
 
 
 def with_variant(problem: Problem, variant: str) -> Problem:
@@ -229,6 +293,11 @@ def require_torch_function(problem: Problem, user: str) -> None:
 
 def describe(problem: Problem) -> dict[str, Any]:
     """What stored files record of a problem, as JSON values."""
+    where_used = {
+        "log": list(problem.log),
+        "choices": [[index, list(options)] for index, options in problem.choices.items()],
+        "repair": problem._repair is not None,
+    }
     return {
         "name": problem.name,
         "variant": problem._variant,
@@ -236,7 +305,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         "upper": problem.upper.tolist(),
         "maximize": list(problem.maximize),
         "integers": list(problem.integers),
-    }
+    } | {key: value for key, value in where_used.items() if value}
 
 
 def check_objective_count(problem: Problem, objectives: int) -> None:
@@ -257,7 +326,30 @@ def _as_points(x: Tensor | np.ndarray | Sequence[Any]) -> Tensor:
     return points if points.is_floating_point() else points.to(torch.get_default_dtype())
 
 
-def _check_callable(function: Any) -> Any:
+def _likely_objectives(problem: Problem) -> int:
+    """As many as the problem's options allow, for a function that has not returned any yet."""
+    stated = problem.objective_names or problem.reference_point
+    if stated is None and problem._front is not None and not callable(problem._front):
+        return problem.pareto_front().shape[1]
+    return len(stated) if stated else max([2, *(index + 1 for index in problem.maximize)])
+
+
+def _with_adapted_repair(options: dict[str, Any], adapt: Callable[[Any], Any]) -> dict[str, Any]:
+    if options.get("repair") is None:
+        return options
+    return options | {"repair": adapt(_check_callable(options["repair"], "repair"))}
+
+
+def _refuse_mixed_dtypes(error: RuntimeError, dtype: torch.dtype) -> None:
+    if all(re.search(rf"\b{kind}", str(error), re.IGNORECASE) for kind in ("float", "double")):
+        ours, theirs = ("float32", "float64")[:: 1 if dtype == torch.float32 else -1]
+        raise TypeError(
+            f"x is {ours}, but the function holds {theirs} tensors ({error}); "
+            f'pass dtype="{theirs}", or convert them with .to(x)'
+        ) from error
+
+
+def _check_callable(function: Any, argument: str = "function") -> Any:
     if not callable(function):
-        raise TypeError(f"function must be callable, got {type(function).__name__}")
+        raise TypeError(f"{argument} must be callable, got {type(function).__name__}")
     return function

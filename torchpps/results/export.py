@@ -2,12 +2,18 @@
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
 
-from torchpps.files.storage import PathLike, write_atomically
+import numpy as np
+
+from torchpps.files.storage import PathLike, refuse_suffixes, write_atomically
 from torchpps.files.tables import FORMULA
-from torchpps.results.run import Run
+
+_OTHER_FORMATS = (
+    ".xlsx .xlsm .xlsb .xls .ods .numbers .tsv .json .jsonl .xml .html .md .tex .parquet .feather "
+    ".h5 .hdf5 .mat .npy .npz .pkl .pickle .pt .safetensors .db .sqlite .gz .bz2 .xz .zip .zst "
+    ".png .jpg .jpeg .svg .pdf .docx"
+)
 
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:
@@ -20,16 +26,17 @@ def csv_text(rows: Iterable[Iterable[object]]) -> str:
     return text.getvalue()
 
 
-def write_csv(
-    runs: Sequence[Run], settings: dict[str, Any], objective_names: Sequence[str], path: PathLike
-) -> None:
-    """A row for each point of each run's front: its seed, variables and objectives."""
-    integers = set(settings["problem"]["integers"])
-    rows: list[list[object]] = [["seed", *settings["variable_names"], *objective_names]]
-    for run in runs:
-        for x, f in zip(run.x.tolist(), run.f.tolist(), strict=True):
-            rows.append([run.seed, *(int(v) if i in integers else v for i, v in enumerate(x)), *f])
-    write_atomically(path, csv_text(rows))
+def write_csv(parts: Iterable[Mapping[str, np.ndarray]], path: PathLike) -> None:
+    """A table that comes as `parts`, each with the same named columns."""
+    refuse_suffixes(path, _OTHER_FORMATS, "CSV", ".csv, or pass table() to pandas for that format")
+
+    def pieces() -> Iterator[str]:
+        for index, part in enumerate(parts):
+            if not index:
+                yield csv_text([part])
+            yield csv_text(zip(*(column.tolist() for column in part.values()), strict=True))
+
+    write_atomically(path, pieces())
 
 
 def _guarded(cell: object) -> object:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpps.metrics import indicators
 from torchpps.results.scoring import Scoring
@@ -84,8 +85,21 @@ def make_history(snapshots: Sequence[Snapshot], scoring: Scoring) -> History:
 
     evaluations, fronts, diagnostics, f, violation = zip(*snapshots, strict=True)
     curves = {name: stacked([each[name] for each in diagnostics]) for name in diagnostics[0]}
-    trail = Trail(stacked(fronts), stacked(f), stacked(violation))
+    width = max(each.shape[1] for each in fronts)
+    trail = Trail(
+        stacked([_padded(each, width) for each in fronts]), stacked(f), stacked(violation)
+    )
     return History(torch.tensor(evaluations, device="cpu"), curves, trail, scoring)
+
+
+def with_fronts(snapshot: Snapshot, fronts: Sequence[Tensor]) -> Snapshot:
+    """`snapshot` with other fronts, one for each run."""
+    width = max(snapshot.fronts.shape[1], *map(len, fronts))
+    return snapshot._replace(fronts=torch.stack([_padded(front, width) for front in fronts]))
+
+
+def _padded(points: Tensor, count: int) -> Tensor:
+    return pad(points, (0, 0, 0, count - points.shape[-2]), value=torch.nan)
 
 
 def snapshots_of(history: History) -> tuple[Snapshot, ...]:

@@ -10,11 +10,15 @@ import torch
 from torch import Tensor
 
 from torchpps.files import storage
+from torchpps.files.record import Record
 from torchpps.files.storage import PathLike
 from torchpps.metrics import indicators
-from torchpps.results import export, result_file
+from torchpps.results import designs, display, export, result_file
+from torchpps.results.designs import Designs
+from torchpps.results.evaluated import evaluated_parts
 from torchpps.results.history import History
-from torchpps.results.run import Run, Solutions, best_solutions
+from torchpps.results.legend import Columns, Legend
+from torchpps.results.run import Found, Run, best_among, front_of, together
 from torchpps.results.scoring import Scoring
 
 if TYPE_CHECKING:
@@ -28,6 +32,7 @@ class Result(Sequence[Run]):
     _runs: tuple[Run, ...]
     _settings: dict[str, Any]
     _history: History
+    _record: Record | None = None
 
     @overload
     def __getitem__(self, index: int) -> Run: ...
@@ -74,36 +79,52 @@ class Result(Sequence[Run]):
         """Exact hypervolume; 0 for an infeasible run."""
         return self._scoring.hypervolumes(self._each_front(), reference_point)
 
-    def merged_front(self) -> Solutions:
+    def merged_front(self) -> Designs:
         """The non-dominated points of all runs together."""
-        x, f = torch.cat([run.x for run in self]), torch.cat([run.f for run in self])
-        return best_solutions(Solutions(x, f, f.new_zeros(len(f))), self._scoring)
+        return designs.make_designs(merged(self), self._legend)
 
-    def compromise(self, weights: Sequence[float] | None = None) -> Solutions:
+    def compromise(self, weights: Sequence[float] | None = None) -> Designs:
         """The point of the merged front whose largest weighted shortfall is least.
 
         A shortfall is the distance from an objective's best value, as a share of its range.
         """
-        front = self.merged_front()
+        front = merged(self)
         if not len(front.f):
             raise ValueError("no run found a feasible point; see each run's least_violated")
-        f = self._scoring.minimized(front.f)
-        shares = np.ones(f.shape[1]) if weights is None else indicators.as_array(weights)
-        usable = np.isfinite(shares).all() and (shares >= 0).all() and shares.any()
-        if shares.shape != f.shape[1:] or not usable:
-            raise ValueError(f"weights must be {f.shape[1]} numbers >= 0, not all 0; got {weights}")
-        extent = np.ptp(f, axis=0)
-        shortfall = (f - f.min(axis=0)) / np.where(extent > 0, extent, 1)
-        best = np.lexsort((shortfall.sum(axis=1), (shortfall * shares).max(axis=1)))[0]
-        return Solutions(*(values[best] for values in front))
+        best = designs.compromise_index(self._scoring.minimized(front.f), weights)
+        return designs.make_designs(front.at(best), self._legend)
+
+    def table(self) -> Columns:
+        """Columns by name, for `pandas.DataFrame`, with a row for each point of each run.
+
+        They are the seed, the variables, the objectives, the constraints and the extras.
+        """
+        x, f, _, outputs = together([front_of(run) for run in self])
+        seeds = np.array([run.seed for run in self]).repeat([len(run.f) for run in self])
+        return self._legend.columns(x, f, outputs, {"seed": seeds})
+
+    def evaluated(self) -> Columns:
+        """Columns as in `table`, with a row for every call of a pointwise function.
+
+        `feasible` and `error` take the place of the seed, since all runs share their calls.
+        """
+        if self._record is None:
+            raise ValueError(
+                "only calls of a from_pointwise function are recorded, and a saved result leaves "
+                "them out; ask the result of minimize, or load its checkpoint"
+            )
+        parts = list(evaluated_parts(self._record, self._legend))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def save(self, path: PathLike) -> None:
         """Store the whole result, for `torchpps.load`."""
+        remedy = ".safetensors, or use to_csv"
+        storage.refuse_suffixes(path, ".csv .tsv .xlsx .xls .ods", "a stored result", remedy)
         storage.write_atomically(path, storage.encode(*to_parts(self)))
 
     def to_csv(self, path: PathLike) -> None:
-        """Write a row for each point of each run: its seed, variables and objectives."""
-        export.write_csv(self, self._settings, self.objective_names, path)
+        """Write `table()`."""
+        export.write_csv([self.table()], path)
 
     def plot(self, path: PathLike | None = None, *, kind: str = "auto") -> "Figure":
         """Draw the fronts as "scatter", "3d" or "parallel", and save to `path` if given."""
@@ -129,6 +150,15 @@ class Result(Sequence[Run]):
                 )
         return "\n".join(lines)
 
+    def _repr_html_(self) -> str:
+        rows = notable_designs(self)
+        return display.paragraph(repr(self)) + (display.as_html(rows) if rows else "")
+
+    @property
+    def _legend(self) -> Legend:
+        outputs = self._runs[0]._outputs
+        return Legend(self._settings, self.objective_names, outputs.form if outputs else None)
+
     @property
     def _scoring(self) -> Scoring:
         return self._history._scoring
@@ -139,7 +169,37 @@ class Result(Sequence[Run]):
 
 def load(path: PathLike) -> Result:
     """Open a saved result, or the result so far of a checkpoint."""
-    return from_parts(path, *storage.read(path))
+    tensors, header = storage.read(path)
+    if header.get("generations") == 0:
+        raise ValueError(f"{path} has no finished generation yet; resume it with minimize")
+    result, record = from_parts(path, tensors, header), Record.beside(path)
+    is_recorded = "generations" in header and record.path.exists()
+    return replace(result, _record=record) if is_recorded else result
+
+
+def merged(result: Result) -> Found:
+    return best_among(together([front_of(run) for run in result]), result._scoring)
+
+
+def notable_designs(result: Result) -> list[list[str]]:
+    """The rows of a table of the best design in each objective and the compromise, if any."""
+    front = merged(result)
+    if not len(front.f):
+        return []
+    f, names = result._scoring.minimized(front.f), result.objective_names
+    chosen = {f"best {name}": int(i) for name, i in zip(names, f.argmin(axis=0), strict=True)}
+    if len(names) > 1:
+        chosen["compromise"] = designs.compromise_index(f, None)
+    sizes = [indicators.as_array(run._outputs.sizes) for run in result if run._outputs]
+    return designs.comparison(
+        front, chosen, result._legend, np.median(sizes or [np.empty(0)], axis=0)
+    )
+
+
+def write_evaluated(result: Result, path: PathLike) -> None:
+    """`result.evaluated()` as CSV, if it has a record."""
+    if result._record is not None:
+        export.write_csv(evaluated_parts(result._record, result._legend), path)
 
 
 def to_parts(result: Result) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -158,8 +218,10 @@ def scoring_of(result: Result) -> Scoring:
     return result._scoring
 
 
-def make_result(runs: Sequence[Run], settings: dict[str, Any], history: History) -> Result:
+def make_result(
+    runs: Sequence[Run], settings: dict[str, Any], history: History, record: Record | None = None
+) -> Result:
     """A result, with its reference point settled."""
     scoring = history._scoring
     scoring = replace(scoring, reference_point=scoring.reference_for([run.f for run in runs]))
-    return Result(tuple(runs), settings, replace(history, _scoring=scoring))
+    return Result(tuple(runs), settings, replace(history, _scoring=scoring), record)

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpps.problem.outputs import Form
 from torchpps.results.history import History, Trail
-from torchpps.results.run import Run, Solutions, make_run
+from torchpps.results.run import Outputs, Run, Solutions, make_run
 from torchpps.results.scoring import Scoring
 
 _DIAGNOSTIC = "history.diagnostics."
@@ -39,8 +40,12 @@ def take_apart(
         }
         for run in runs
     ]
-    names = list(scoring.objective_names)
-    return tensors, {"settings": settings, "objective_names": names, "runs": records}
+    header = {"settings": settings, "objective_names": list(scoring.objective_names)}
+    if outputs := [run._outputs for run in runs if run._outputs]:
+        header["outputs"] = outputs[0].form._asdict()
+        tensors["outputs"] = torch.cat([each.values for each in outputs])
+        tensors["constraint_sizes"] = torch.stack([each.sizes for each in outputs])
+    return tensors, header | {"runs": records}
 
 
 def assemble(
@@ -49,11 +54,14 @@ def assemble(
     settings, records = header["settings"], header["runs"]
     sizes = [record["points"] for record in records]
     columns = [tensors[name].split(sizes) for name in Solutions._fields]
+    outputs: list[Outputs | None] = [None] * len(records)
+    if "outputs" in header:
+        form = Form.from_json([header["outputs"][field] for field in Form._fields])
+        parts = zip(tensors["outputs"].split(sizes), tensors["constraint_sizes"], strict=True)
+        outputs = [Outputs(form, *each) for each in parts]
     runs = [
-        make_run(
-            record["seed"], Solutions(*best), record["evaluations"], record["invalid_evaluations"]
-        )
-        for record, *best in zip(records, *columns, strict=True)
+        make_run(r["seed"], Solutions(*best), r["evaluations"], r["invalid_evaluations"], further)
+        for r, further, *best in zip(records, outputs, *columns, strict=True)
     ]
     scoring = Scoring(
         tuple(header["objective_names"]),

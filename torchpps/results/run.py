@@ -1,5 +1,6 @@
 """One seed's outcome, as plain data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpps.problem.evaluation import Evaluation
+from torchpps.problem.outputs import Form
 from torchpps.results.scoring import Scoring
 
 
@@ -17,6 +20,27 @@ class Solutions(NamedTuple):
     x: Tensor
     f: Tensor
     violation: Tensor
+
+
+class Found(NamedTuple):
+    """`Solutions` with their constraints and extras, in the columns of a `Form`."""
+
+    x: Tensor
+    f: Tensor
+    violation: Tensor
+    outputs: Tensor
+
+    def at(self, index: Tensor | int | slice) -> "Found":
+        return Found(*(values[index] for values in self))
+
+
+class Outputs(NamedTuple):
+    """What the function returned besides the objectives, for a run's least violated points."""
+
+    form: Form
+    values: Tensor
+    # Each constraint's median size in the first population, by which to tell whether it binds.
+    sizes: Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,31 +62,64 @@ class Run:
     evaluations: int
     invalid_evaluations: int
     least_violated: Solutions
+    _outputs: Outputs | None = None
 
     @property
     def feasible(self) -> bool:
         """Whether the run found a feasible point."""
         return len(self.f) > 0
 
+    @property
+    def outputs(self) -> Evaluation | None:
+        """The evaluation of `x`, with constraints and extras. None for a result of format 1."""
+        if self._outputs is None:
+            return None
+        return self._outputs.form.evaluation(self.f, front_of(self).outputs)
+
     def __repr__(self) -> str:
         found = f"{len(self.f)} points" if self.feasible else "no feasible point"
         return f"Run(seed={self.seed}, {found}, evaluations={self.evaluations})"
 
 
-def best_solutions(found: Solutions, scoring: Scoring) -> Solutions:
-    """The least violated of `found` that none of their like dominates, each once and in order."""
-    if not len(found.f):
-        return found
-    least = torch.nonzero(found.violation == found.violation.min())[:, 0]
-    f = scoring.minimized(found.f[least])
+def stored_outputs(run: Run) -> Outputs | None:
+    return run._outputs
+
+
+def best_of(run: Run) -> Found:
+    """Its least violated points. Where their outputs are unknown, those have no columns."""
+    best = run.least_violated
+    return Found(*best, best.f[:, :0] if run._outputs is None else run._outputs.values)
+
+
+def front_of(run: Run) -> Found:
+    return best_of(run).at(run.least_violated.violation == 0)
+
+
+def together(parts: Sequence[Found]) -> Found:
+    return Found(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def best_indices(f: Tensor, violation: Tensor, scoring: Scoring) -> Tensor:
+    """Of the least violated points that none of their like dominates, each once and in order."""
+    if not len(f):
+        return violation.new_empty(0, dtype=torch.int64)
+    least = torch.nonzero(violation == violation.min())[:, 0]
+    values = scoring.minimized(f[least])
     # moocore needs two objectives; a constant second one changes no comparison.
-    padded = f if f.shape[1] > 1 else np.pad(f, ((0, 0), (0, 1)))
+    padded = values if values.shape[1] > 1 else np.pad(values, ((0, 0), (0, 1)))
     kept = least[torch.from_numpy(moocore.is_nondominated(padded, keep_weakly=False))]
-    kept = kept[found.f[kept, 0].argsort(stable=True)]
-    return Solutions(*(values[kept] for values in found))
+    return kept[f[kept, 0].argsort(stable=True)]
 
 
-def make_run(seed: int, best: Solutions, evaluations: int, invalid_evaluations: int) -> Run:
+def best_among(found: Found, scoring: Scoring) -> Found:
+    """The valid points at `best_indices`."""
+    valid = found.at(found.violation < torch.inf)
+    return valid.at(best_indices(valid.f, valid.violation, scoring))
+
+
+def make_run(
+    seed: int, best: Solutions, evaluations: int, invalid: int, outputs: Outputs | None = None
+) -> Run:
     """The run whose least violated non-dominated points are `best`."""
     feasible = best.violation == 0
-    return Run(seed, best.x[feasible], best.f[feasible], evaluations, invalid_evaluations, best)
+    return Run(seed, best.x[feasible], best.f[feasible], evaluations, invalid, best, outputs)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpps.files.columns import named_rows
 from torchpps.files.tables import read_points
 from torchpps.metrics import indicators
 from torchpps.metrics.estimates import Effort
@@ -42,6 +43,7 @@ class Scoring:
         """`measure`, IGD or IGD+, of each of `fronts` against `front` or else the true one."""
         if isinstance(front, str | os.PathLike):
             front = read_points(front, self.objective_names)
+        front = named_rows("front", front, self.objective_names)
         if front is None and self.true_front is None:
             raise ValueError("this problem has no known front; pass front=, or use hypervolume()")
         target = self.minimized(self.true_front if front is None else front, "front")

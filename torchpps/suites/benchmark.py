@@ -10,6 +10,9 @@ from torch import Tensor
 from torchpps.checks import whole_number
 from torchpps.problem.evaluation import Evaluation
 
+# Beyond these, a problem's names or its front alone take minutes and gigabytes.
+_MOST = {"variables": 1_000_000, "objectives": 100}
+
 
 class Benchmark(ABC):
     """One problem of a suite.
@@ -48,7 +51,13 @@ class Benchmark(ABC):
     def _count(self, option: str, given: int | None, *, usual: int, least: int) -> int:
         if given is None:
             return usual
-        return whole_number(f"{option} of {self.name}", given, least=least)
+        count = whole_number(f"{option} of {self.name}", given, least=least)
+        if count > _MOST[option]:
+            raise ValueError(
+                f"{option} of {self.name} is limited to {_MOST[option]:,} to bound its memory, "
+                f"got {count:,}; lower it"
+            )
+        return count
 
 
 def _as_columns(rows: Tensor | Sequence[Tensor]) -> Tensor:

@@ -1,0 +1,160 @@
+"""A function of one point: each call is made once, and kept as soon as it has finished."""
+
+import functools
+import json
+import queue
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpps.files.record import Entry, Record
+from torchpps.problem.adapters import to_numpy
+from torchpps.problem.evaluation import Evaluation, matched
+from torchpps.problem.outputs import Form, outputs_of
+
+Key = tuple[bytes, str]
+
+
+@dataclass(frozen=True)
+class PointwiseFunction:
+    """Calls `function` for each new point, in turn or through an executor."""
+
+    function: Callable[[np.ndarray], Any]
+    executor: Executor | None
+    forgives_errors: bool
+    noisy: bool = False
+    names: tuple[str, ...] = ()
+    # The number of objectives to assume for as long as every point has failed.
+    objectives: int = 2
+    record: Record | None = None
+    generation: int = 0
+
+    def __call__(self, x: Tensor) -> Evaluation:
+        keys = [
+            (point.tobytes(), f"{self.generation}:{place}" if self.noisy else "")
+            for place, point in enumerate(to_numpy(x) + 0.0)  # The sum turns -0 into 0.
+        ]
+        known = {
+            key: self.record.find(*key) if self.record else None for key in dict.fromkeys(keys)
+        }
+
+        def keep(entry: Entry) -> None:
+            known[entry.x, entry.turn] = entry
+            if self.record:
+                self.record.add(entry)
+
+        call = functools.partial(_call, self.function, self.forgives_errors, self.names)
+        new = [key for key, entry in known.items() if entry is None]
+        if isinstance(self.executor, Executor):
+            _call_together(self.executor, call, new, keep)
+        else:
+            for entry in (map if self.executor is None else self.executor.map)(call, new):
+                keep(entry)
+        entries = [found for key in keys if (found := known[key])]
+        return evaluation_of(entries, common_form(entries, self.objectives))
+
+
+def common_form(entries: Iterable[Entry], objectives: int) -> Form:
+    """What the calls that worked returned. A failed call may return less, or nothing."""
+    working, fullest = None, Form(objectives)
+    for entry in entries:
+        if not entry.form or (form := _parsed(entry.form)) is working:
+            continue
+        if _has_failed(form, np.frombuffer(entry.returned)):
+            is_fuller = form.objectives >= objectives and form.width >= fullest.width
+            fullest = form if is_fuller else fullest
+        elif working is None:
+            working = form
+        elif not form.has_columns_of(working):
+            raise ValueError(
+                f"the function returned {form} for the point {np.frombuffer(entry.x).tolist()}, "
+                f"but {working} for another; return the same values for every point, or None "
+                "where one fails"
+            )
+    return working or fullest
+
+
+def evaluation_of(entries: Sequence[Entry], form: Form) -> Evaluation:
+    """The calls' values in float64, with NaN for those that returned no `form`."""
+    values = np.full((len(entries), form.objectives + form.width), np.nan)
+    for row, entry in zip(values, entries, strict=True):
+        if entry.form and _parsed(entry.form).has_columns_of(form):
+            row[:] = np.frombuffer(entry.returned)
+    return form.evaluation(*torch.from_numpy(values).tensor_split([form.objectives], dim=1))
+
+
+def _call(
+    function: Callable[[np.ndarray], Any], forgives_errors: bool, names: Sequence[str], key: Key
+) -> Entry:
+    """As bytes: a tensor that leaves a worker process holds a file open, and files run out."""
+    point = np.frombuffer(key[0])
+    try:
+        returned = function(point.copy())
+    except Exception as error:
+        if forgives_errors:
+            return Entry(*key, "", b"", f"{type(error).__name__}: {error}")
+        place = ", ".join(map("{} = {!r}".format, names, point.tolist()))
+        error.add_note(
+            f"The function raised this at the point {place}. To count such points as invalid "
+            'and go on, use from_pointwise(..., on_error="invalid").'
+        )
+        raise
+    pieces = returned if isinstance(returned, list | tuple) else [returned]
+    if any(piece is None for piece in pieces):
+        return Entry(*key, "", b"")
+    one = matched(returned, torch.empty(0, dtype=torch.float64, device="cpu"))
+    values = to_numpy(torch.cat([one.f, outputs_of(one)])).tobytes()
+    return Entry(*key, _written(Form.of(one)), values)
+
+
+def _call_together(
+    executor: Executor, call: Callable[[Key], Entry], keys: list[Key], keep: Callable[[Entry], None]
+) -> None:
+    """After an error or Ctrl-C no further call starts, and those under way are still kept."""
+    futures: list[Future[Entry]] = []
+    endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+    settled: list[Future[None]] = []
+
+    # This runs before the worker's thread takes its next point, so a kill loses nothing finished.
+    def finish(done: Future[None], future: Future[Entry]) -> None:
+        try:
+            if not future.cancelled():
+                keep(future.result())
+            endings.put(None)
+        except BaseException as error:
+            endings.put(error)
+        done.set_result(None)
+
+    try:
+        for key in keys:
+            done: Future[None] = Future()
+            futures.append(executor.submit(call, key))
+            futures[-1].add_done_callback(functools.partial(finish, done))
+            settled.append(done)
+        for _ in futures:
+            if (error := endings.get()) is not None:
+                raise error
+    finally:
+        for future in reversed(futures):
+            future.cancel()
+        wait(settled)
+
+
+def _has_failed(form: Form, values: np.ndarray) -> bool:
+    constraints = values[form.objectives :][: len(form.constraints)]
+    return not np.isfinite(values[: form.objectives]).all() or bool(np.isnan(constraints).any())
+
+
+@functools.lru_cache(maxsize=64)
+def _written(form: Form) -> str:
+    return json.dumps(form)
+
+
+@functools.lru_cache(maxsize=64)
+def _parsed(text: str) -> Form:
+    return Form.from_json(json.loads(text))

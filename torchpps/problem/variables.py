@@ -1,0 +1,96 @@
+"""The kinds of variable beyond the plain real one, and their checks."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchpps.problem.bounds import as_list, checked_indices
+
+# A catalogue's numbers in rising order, or else the names of unordered options.
+Options = tuple[Any, ...]
+
+
+def is_catalogue(options: Sequence[Any]) -> bool:
+    return all(isinstance(option, numbers.Real | np.bool_) for option in options)
+
+
+def checked_choices(choices: Any, variables: int) -> dict[int, Options]:
+    if choices is None:
+        return {}
+    if not isinstance(choices, Mapping):
+        raise TypeError(
+            f"choices must be a dict by index, such as {{1: [1.2, 2.2, 4.7]}}; got {choices!r}"
+        )
+    indices = checked_indices("choices", list(choices), variables)
+    return {index: _checked_options(f"choices[{index}]", choices[index]) for index in indices}
+
+
+def bounds_with_choices(
+    lower: Any, upper: Any, choices: Mapping[int, Options]
+) -> tuple[list[Any], list[Any]]:
+    """The bounds, with those of each variable in `choices` set to its first and last option."""
+    lows, highs = as_list("lower", lower), as_list("upper", upper)
+    for index, options in choices.items():
+        if not is_catalogue(options):
+            lows[index], highs[index] = 0, len(options) - 1
+            continue
+        low = options[0] if lows[index] is None else lows[index]
+        high = options[-1] if highs[index] is None else highs[index]
+        # Bounds that went through float32 may lie a hair inside.
+        if low - options[0] > 1e-6 * abs(low) or options[-1] - high > 1e-6 * abs(high):
+            raise ValueError(
+                f"choices[{index}] runs from {options[0]:g} to {options[-1]:g}, beyond the bounds "
+                f"[{float(low):g}, {float(high):g}]; drop those values, or give None as the bounds"
+            )
+        lows[index], highs[index] = options[0], options[-1]
+    return lows, highs
+
+
+def check_bounds_of_kinds(
+    lower: Tensor, upper: Tensor, names: Sequence[str], integers: Iterable[int], log: Iterable[int]
+) -> None:
+    for index in integers:
+        if math.ceil(lower[index]) > upper[index]:
+            raise ValueError(
+                f"variable {index} ({names[index]}) is in integers, but no "
+                "whole number lies between its bounds; widen them"
+            )
+    for index in log:
+        if lower[index] <= 0:
+            raise ValueError(
+                f"variable {index} ({names[index]}) is in log, but its lower bound is "
+                f"{lower[index]:g}; raise it above 0"
+            )
+
+
+def _checked_options(argument: str, given: Any) -> Options:
+    options = given.tolist() if hasattr(given, "tolist") else given
+    # A set of names has no lasting order, and their positions are what the function gets.
+    is_unordered = isinstance(options, set | frozenset) and not is_catalogue(list(options))
+    if isinstance(options, str) or not isinstance(options, Iterable) or is_unordered:
+        raise TypeError(f"{argument} must be a list of numbers or of names, got {given!r}")
+    if not (options := list(options)):
+        raise ValueError(f"{argument} is empty; list the values that the variable may take")
+    if is_catalogue(options):
+        if not all(map(math.isfinite, options)):
+            raise ValueError(f"{argument} must hold finite numbers, got {options}")
+        kind = int if all(float(value).is_integer() for value in options) else float
+        return tuple(sorted(set(map(kind, options))))
+    names = tuple(_name(option, place) for place, option in enumerate(options))
+    if len(set(names)) < len(names):
+        raise ValueError(f"{argument} repeats an option: {names}; list each once")
+    return names
+
+
+def _name(option: Any, place: int) -> str:
+    """A name that is the same in every process, as an object's address is not."""
+    text = str(option)
+    return (
+        f"{getattr(option, '__name__', type(option).__name__)} {place}"
+        if " at 0x" in text
+        else text
+    )

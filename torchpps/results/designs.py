@@ -1,0 +1,114 @@
+"""Points that know their names: what a user takes from a front to build."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpps.files.storage import PathLike
+from torchpps.metrics.indicators import as_array
+from torchpps.problem.evaluation import Evaluation
+from torchpps.results import display, export
+from torchpps.results.display import GAP, abridged, shown
+from torchpps.results.legend import Columns, Legend
+from torchpps.results.run import Found, Solutions
+
+_MOST_SHOWN = 12
+# An inequality binds where its slack is below this share of its usual size.
+_BINDING = 0.01
+
+
+class Designs(Solutions):
+    """`Solutions` that print with their names, and export."""
+
+    _outputs: Tensor
+    _legend: Legend
+
+    @classmethod
+    def _make(cls, iterable: Iterable[Any]) -> Solutions:  # type: ignore[override]
+        return Solutions(*iterable)  # Other points than these have no known outputs.
+
+    @property
+    def outputs(self) -> Evaluation | None:
+        """The evaluation of `x`, with constraints and extras. None for a result of format 1."""
+        form = self._legend.form
+        return None if form is None else form.evaluation(self.f, self._outputs)
+
+    def table(self) -> Columns:
+        """Variables, objectives, constraints and extras by name, for `pandas.DataFrame`."""
+        x, f, outputs = map(torch.atleast_2d, (self.x, self.f, self._outputs))
+        return self._legend.columns(x, f, outputs)
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write `table()`."""
+        export.write_csv([self.table()], path)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._rows()) + f"\n{len(self.x):,} designs" * (self.x.ndim > 1)
+
+    def _repr_html_(self) -> str:
+        count = display.paragraph(f"{len(self.x):,} designs") * (self.x.ndim > 1)
+        return display.as_html(self._rows()) + count
+
+    def _rows(self) -> list[list[str]]:
+        columns = list(self.table().items())
+        if self.x.ndim == 1:
+            return [["", "design"], *_by_group(columns, self.x.shape[-1], self.f.shape[-1])]
+        variables, objectives = self.x.shape[1], self.f.shape[1]
+        kept = abridged(range(len(self.x)), 10, None)
+        picked = [(name, np.array([c[i or 0] for i in kept])) for name, c in columns]
+        rows = [list(row) for row in zip(*_by_group(picked, variables, objectives, 6), strict=True)]
+        return [[GAP] * len(r) if i is None else r for i, r in zip([0, *kept], rows, strict=True)]
+
+
+def make_designs(found: Found, legend: Legend) -> Designs:
+    designs = Designs(found.x, found.f, found.violation)
+    designs._outputs, designs._legend = found.outputs, legend
+    return designs
+
+
+def compromise_index(f: np.ndarray, weights: Sequence[float] | None) -> int:
+    """Of the point whose largest weighted shortfall is least, with all of `f` minimized."""
+    shares = np.ones(f.shape[1]) if weights is None else as_array(weights)
+    usable = np.isfinite(shares).all() and (shares >= 0).all() and shares.any()
+    if shares.shape != f.shape[1:] or not usable:
+        raise ValueError(f"weights must be {f.shape[1]} numbers >= 0, not all 0; got {weights}")
+    extent = np.ptp(f, axis=0)
+    shortfall = (f - f.min(axis=0)) / np.where(extent > 0, extent, 1)
+    return int(np.lexsort((shortfall.sum(axis=1), (shortfall * shares).max(axis=1)))[0])
+
+
+def comparison(
+    front: Found, chosen: Mapping[str, int], legend: Legend, sizes: np.ndarray
+) -> list[list[str]]:
+    """A column for each of the `chosen` points of `front`, with the constraints that bind marked.
+
+    `sizes` are the constraints' usual ones. Those that bind nowhere are left out.
+    """
+    x, f, _, outputs = (values[list(chosen.values())] for values in front)
+    columns = list(legend.columns(x, f, outputs).items())
+    start, kinds = x.shape[1] + f.shape[1], legend.form.constraints if legend.form else []
+    binding = []
+    for (kind, _), (name, values), size in zip(kinds, columns[start:], sizes, strict=False):
+        binds = (abs(values) <= _BINDING * size) | (kind == "eq")
+        if binds.any():
+            marked = zip(values.tolist(), binds, strict=True)
+            binding.append([name, *(f"{v:.3g}" + " (binds)" * bool(b) for v, b in marked)])
+    others = columns[:start] + columns[start + len(kinds) :]
+    rows = _by_group(others, x.shape[1], f.shape[1])
+    return [["", *chosen], *rows, *abridged(binding, _MOST_SHOWN, [GAP] * (len(chosen) + 1))]
+
+
+def _by_group(
+    columns: list[tuple[str, np.ndarray]], variables: int, objectives: int, most: int = _MOST_SHOWN
+) -> list[list[str]]:
+    """A row for each column: all the objectives, and only so many variables and outputs."""
+    gap, end = (GAP, np.full(len(columns[0][1]), GAP)), variables + objectives
+    kept = [
+        *abridged(columns[:variables], most, gap),
+        *columns[variables:end],
+        *abridged(columns[end:], most, gap),
+    ]
+    return [[name, *map(shown, values.tolist())] for name, values in kept]

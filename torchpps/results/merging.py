@@ -1,0 +1,51 @@
+"""Joins a new front to an earlier one, so that a limit on points loses nothing of worth."""
+
+import numpy as np
+import torch
+
+from torchpps.metrics.estimates import FINAL_FRONTS
+from torchpps.results.run import Found, best_among, together
+from torchpps.results.scoring import Scoring
+
+
+def no_worse_than(earlier: Found, new: Found, most: int, scoring: Scoring) -> Found:
+    """The best of both, evenly thinned to `most` points, which `earlier` must not exceed.
+
+    It is at least as good as `earlier` in each objective's best value and in hypervolume.
+    """
+    both = best_among(together([earlier, new]), scoring)
+    if len(both.f) <= most or not len(earlier.f) or earlier.violation[0] > 0:
+        return thinned(both, most, scoring)
+    f, old = scoring.minimized(both.f), scoring.minimized(earlier.f)
+    matches = [int((f <= each).all(axis=1).argmax()) for each in old]
+    new_with_ends = best_among(
+        together([earlier.at(torch.from_numpy(old.argmin(0))), new]), scoring
+    )
+    candidates = [
+        both.at(_spread(f, most, matches)),  # It matches every earlier point, so it cannot lose.
+        thinned(both, most, scoring),
+        thinned(new_with_ends, most, scoring),
+    ]
+    point = scoring.reference_for([both.f])
+    volumes = scoring.hypervolumes([each.f for each in candidates], point, FINAL_FRONTS)
+    return candidates[int(volumes.argmax())]
+
+
+def thinned(front: Found, most: int, scoring: Scoring) -> Found:
+    """At most `most` points: the best in each objective, and others evenly between."""
+    if len(front.f) <= most:
+        return front
+    f = scoring.minimized(front.f)
+    return front.at(_spread(f, most, f.argmin(axis=0).tolist()[:most]))
+
+
+def _spread(f: np.ndarray, count: int, certain: list[int]) -> torch.Tensor:
+    """`count` indices in order: the `certain` ones, then always the point farthest from all."""
+    extent = np.ptp(f, axis=0)
+    scaled = f / np.where(extent > 0, extent, 1)
+    nearest, waiting = np.full(len(f), np.inf), list(dict.fromkeys(certain))
+    for _ in range(count):
+        index = waiting.pop() if waiting else nearest.argmax()
+        nearest = np.minimum(nearest, np.square(scaled - scaled[index]).sum(axis=1))
+        nearest[index] = -1
+    return torch.from_numpy(np.flatnonzero(nearest < 0))
