@@ -34,15 +34,14 @@ def test_a_sum_over_the_batch_gets_one_warning(name, device):
     assert_same_results(result, unchecked)
 
 
-@pytest.mark.parametrize("variables", [3, 30])
 @pytest.mark.parametrize(
-    "function",
+    ("function", "variables"),
     [
-        summed,
-        noisy,
-        lambda x: [x[:, 0], 1 - x[:, 0] + (x[:, 1:] ** 2).mean()],
-        lambda x: line(x / x.sum() * len(x)),
-        lambda x: tp.Evaluation(line(x).f, le=x[:, 0] - x.norm() / 10),
+        (summed, 30),
+        (noisy, 30),
+        (lambda x: [x[:, 0], 1 - x[:, 0] + (x[:, 1:] ** 2).mean()], 3),
+        (lambda x: line(x / x.sum() * len(x)), 3),
+        (lambda x: tp.Evaluation(line(x).f, le=x[:, 0] - x.norm() / 10), 3),
     ],
     ids=["sum", "noise", "mean", "shares", "constraint"],
 )

@@ -20,6 +20,7 @@ from tests.helpers import (
 )
 from torchpps.engine import memory
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*pps-auto")
 SEEDS = [3, -1, 2**40, 0, 2**70]
 
 

@@ -12,6 +12,7 @@ from pymoo.problems import get_problem as pymoo_problem
 import torchpps as tp
 from tests.helpers import assert_same_runs, line, objectives, solve, unit_problem
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*pps-auto")
 REFUSED = (ValueError, TypeError)
 
 

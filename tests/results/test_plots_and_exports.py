@@ -7,7 +7,7 @@ import torch
 import torchpps as tp
 from torchpps.files.tables import read_points
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*feasible")
+pytestmark = pytest.mark.filterwarnings("ignore:.*feasible", "ignore:.*pps-auto")
 
 
 @pytest.fixture

@@ -23,6 +23,8 @@ from tests.helpers import (
     unit_problem,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*pps-auto")
+
 
 @pytest.fixture(scope="module")
 def result(device):

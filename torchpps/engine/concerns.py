@@ -49,12 +49,12 @@ def of_algorithm(
     name = hooks.name_of(algorithm)
     if not hooks.is_built_in(algorithm) or name == _BETTER:
         return {}
-    reasons = []
+    reasons, budget = [], result.settings["evaluations"]
     if (objectives := len(result.objective_names)) >= _MANY_OBJECTIVES:
         reasons.append(f"is made for two or three objectives, not {objectives}")
     if generations == 1:
         reasons.append("spent the budget on its first population, so it did no search")
-    elif generations < _FEW_GENERATIONS:
+    elif generations < _FEW_GENERATIONS and budget < _FEW_GENERATIONS * algorithm.population:
         reasons.append(f"has only {generations} generations, too few to get far from random points")
     elif pushed := _pushed_too_long(result, algorithm.population, generations, is_done):
         when = (
@@ -80,7 +80,7 @@ def _pushed_too_long(result: Result, population: int, generations: int, is_done:
     if generations >= _SHORT_RUN:
         return 0
     was_late = is_astray[history.evaluations >= _LATE * history.evaluations[-1]].any(0)
-    few = max(3, population // 10)
+    few = max(population // 10, min(3, population // 2))
     return sum(
         late and len(run.f) < few for late, run in zip(was_late.tolist(), result, strict=True)
     )

@@ -13,9 +13,10 @@ from torchpps.problem.evaluation import Evaluation, signed_constraints
 from torchpps.problem.outputs import Form
 
 _MOST_POINTS = 300
-_PAIRS, _STEEP_PAIRS = 8, 3
-# Across the whole box, a smooth function changes by about its range over random points.
-_STEEP = 5
+_FAIR_SAMPLE = 20  # Fewer points understate a range.
+_PAIRS = 8
+# Across the whole box, a smooth function changes by about its range in one batch.
+_STEEP = 15
 _ROUNDING = 1e-4
 
 
@@ -35,7 +36,9 @@ class ConsistencyCheck:
         values = self._values(evaluation)[0, :_MOST_POINTS].cpu().double()
         if self._ranges is None or self._ranges.shape != values.shape[1:]:
             self._ranges = _ranges(values)
-        elif self._is_suspect(x[0, :_MOST_POINTS].detach(), values, self._ranges):
+            return
+        self._ranges = self._ranges.maximum(_ranges(values))
+        if self._is_suspect(x[0, :_MOST_POINTS].detach(), values, self._ranges):
             self._is_settled = True
             self._settle(x.detach(), evaluation, self._ranges)
 
@@ -56,9 +59,10 @@ class ConsistencyCheck:
         distance, nearest = torch.cdist(here, there).min(1)
         closest = distance.argsort()[:_PAIRS]
         new, old = values[closest], earlier.cpu().double()[nearest[closest]]
-        allowed = _STEEP * ranges * distance[closest, None] + _ROUNDING * (ranges + old.abs())
+        steepest = _STEEP * ranges * max(1, _FAIR_SAMPLE / len(values))
+        allowed = steepest * distance[closest, None] + _ROUNDING * (ranges + old.abs())
         change = (new - old).abs().nan_to_num(posinf=0.0)
-        return bool(((change > allowed).sum(0) >= _STEEP_PAIRS).any())
+        return bool((change > allowed).any())
 
     def _settle(self, x: Tensor, evaluation: Evaluation, ranges: Tensor) -> None:
         """Evaluates two points of each run again, on their own."""
@@ -72,7 +76,7 @@ class ConsistencyCheck:
         if again.shape != first.shape:
             return
         change = (again - first).abs().nan_to_num(posinf=0.0)
-        is_changed = change > 10 * _ROUNDING * ranges + _ROUNDING * first.abs()
+        is_changed = change > _ROUNDING * (ranges + first.abs())
         if is_changed.any():
             run, point, column = is_changed.nonzero()[0].tolist()
             names = self._course.started().scoring.objective_names
@@ -85,7 +89,7 @@ class ConsistencyCheck:
 
 
 def _ranges(values: Tensor) -> Tensor:
-    """Of each column's finite values, without the outliers that a pole would give."""
-    finite = values.masked_fill(~values.isfinite(), torch.nan)
-    low, high = finite.nanquantile(finite.new_tensor([0.05, 0.95]), dim=0)
-    return (high - low).nan_to_num()
+    """Of each column's finite values."""
+    is_lost = ~values.isfinite()
+    high, low = (values.masked_fill(is_lost, fill) for fill in (-torch.inf, torch.inf))
+    return (high.amax(0) - low.amin(0)).clamp(min=0)
