@@ -10,7 +10,7 @@ import torch
 import torchpps as tp
 from tests.helpers import assert_same_results, every_algorithm, line, solve, unit_problem
 from torchpps.results.merging import no_worse_than
-from torchpps.results.run import Found, best_among
+from torchpps.results.run import Found, best_solutions
 from torchpps.results.scoring import Scoring
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pps-auto")
@@ -97,7 +97,7 @@ def test_merging_loses_no_end_and_no_volume(objectives):
     def front(power):
         f = torch.from_numpy(generator.random((25, objectives)) ** power)
         f = f / f.norm(dim=1, keepdim=True) * torch.from_numpy(generator.uniform(1, 1.01, (25, 1)))
-        return best_among(Found(f, f, torch.zeros(25), f), scoring)
+        return best_solutions(Found(f, f, torch.zeros(25), f), scoring)
 
     for _ in range(10):
         earlier = front(2)

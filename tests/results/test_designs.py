@@ -66,7 +66,7 @@ def test_chosen_designs_print_with_names_and_export(result, tmp_path):
     choice, front = result.compromise(), result.merged_front()
     x, f, violation = pickle.loads(pickle.dumps(choice))
     assert isinstance(choice, tp.Solutions)
-    assert choice._replace(f=None) == (choice.x, None, choice.violation)
+    assert repr(choice._replace(f=None)) == repr(tp.Solutions(x, None, violation))
     shown = dict(line.rsplit(None, 1) for line in repr(choice).splitlines()[1:])
     assert (shown["<c>"], shown["risk"], violation) == (f"{x[2]:.6g}", f"{f[1]:.6g}", 0)
     assert choice.outputs.extras["stress"] == 100 * x[0]

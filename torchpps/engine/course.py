@@ -179,8 +179,9 @@ class Course:
 
     def _after(self, moment: Moment | None, asked: Asked, told: Evaluation, form: Form) -> Moment:
         search, (generation, proposal, x, leaf, due) = self.search, asked
+        carried = search.space.carry(x) if search.space.carried else None
         with torch.set_grad_enabled(x.requires_grad):
-            outcome = outcome_of(told, x, leaf, self.problem.maximize, search.space)
+            outcome = outcome_of(told, leaf, self.problem.maximize, carried)
         if moment is None:
             scoring, sizes = (
                 self._scoring(form.objectives),

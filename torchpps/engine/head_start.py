@@ -13,7 +13,7 @@ from torchpps.engine.schedule import Schedule
 from torchpps.engine.space import Space
 from torchpps.problem.outputs import Form
 from torchpps.results.merging import no_worse_than, thinned
-from torchpps.results.run import Found, best_among, stored_outputs, together
+from torchpps.results.run import Found, best_solutions, stored_outputs, together
 from torchpps.results.scoring import Scoring
 
 # Values that differ by less than this share of their column were merely rounded differently.
@@ -77,7 +77,7 @@ class HeadStart:
             is_confirmed = len(before) == len(fresh)
             before = before if is_confirmed else tuple(each.at(slice(0)) for each in fresh)
         pairs = zip(fresh, before, strict=True)
-        return Kept(tuple(best_among(together(pair), scoring) for pair in pairs), is_confirmed)
+        return Kept(tuple(best_solutions(together(pair), scoring) for pair in pairs), is_confirmed)
 
     def scoring(self, scoring: Scoring, kept: Kept | None, is_noisy: bool) -> Scoring:
         """With the earlier result's reference point, if the problem is the same and has none."""

@@ -13,7 +13,7 @@ from torchpps.files.tables import option_position, point_rows, read_table
 from torchpps.metrics.indicators import as_array
 from torchpps.problem.problem import Problem
 from torchpps.problem.variables import is_catalogue
-from torchpps.results.designs import Designs
+from torchpps.results.designs import table_of
 from torchpps.results.result import Result, load, merged, scoring_of
 from torchpps.results.run import Found, Run, Solutions, best_of, together
 from torchpps.results.scoring import Scoring
@@ -70,7 +70,7 @@ def _from_file(path: Any, problem: Problem) -> Tensor:
 
 
 def _from_memory(given: Any, problem: Problem) -> Tensor:
-    if isinstance(given, Designs) and set(problem.variable_names) <= set(table := given.table()):
+    if set(problem.variable_names) <= set(table := table_of(given)):
         given = {name: table[name] for name in problem.variable_names}
     points = named_rows("initial", given, problem.variable_names)
     is_named = points is not given

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.engine.space import Space
 from torchpps.problem.evaluation import Evaluation, signed_constraints, violations
 from torchpps.problem.outputs import flat_extras
 
@@ -29,18 +28,18 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(
-    evaluation: Evaluation, x: Tensor, leaf: Tensor, maximize: Sequence[int], space: Space
+    evaluation: Evaluation, x: Tensor, maximize: Sequence[int], carried: Tensor | None = None
 ) -> Outcome:
-    """For an `evaluation` that is matched to the user's points `x`, which derive from `leaf`."""
+    """For an `evaluation` that is matched to the points `x`. `carried` follows its extras."""
     signed, further = signed_constraints(evaluation), flat_extras(evaluation)
-    if space.carried:
-        further.append(space.carry(x))
+    if carried is not None:
+        further.append(carried)
     return Outcome(
         flip_maximized(evaluation.f, maximize).mT,
         violations(evaluation, signed),
         signed.detach(),
         torch.cat(further, dim=-1).detach() if further else x.new_empty((*x.shape[:2], 0)),
-        leaf,
+        x,
         0 if evaluation.eq is None else evaluation.eq.shape[-1],
         evaluation.tolerance,
     )

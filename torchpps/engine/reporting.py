@@ -1,4 +1,4 @@
-"""Turns the runs' state into what users see: snapshots and fronts."""
+"""Turns the runs' state into what users see: snapshots, fronts and warnings."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpps.engine.concerns import of_values
 from torchpps.engine.outcome import flip_maximized
 from torchpps.engine.search import Runs, Search
 from torchpps.ops import epsilon
@@ -13,7 +14,8 @@ from torchpps.ops.points import Points, take_columns
 from torchpps.ops.ranking import first_front
 from torchpps.problem.outputs import Form
 from torchpps.results.history import Snapshot
-from torchpps.results.run import Found, best_among
+from torchpps.results.result import Result
+from torchpps.results.run import Found, best_solutions
 from torchpps.results.scoring import Scoring
 
 
@@ -58,9 +60,14 @@ def best_of_runs(sources: Sequence[Found], scoring: Scoring) -> list[Found]:
     sources = [Found(*(values.cpu() for values in source)) for source in sources]
     candidates = ([source.at(run) for source in sources] for run in range(len(sources[0].x)))
     return [
-        best_among(min(own, key=lambda source: float(source.violation.min())), scoring)
+        best_solutions(min(own, key=lambda source: float(source.violation.min())), scoring)
         for own in candidates
     ]
+
+
+def concerns(result: Result) -> list[str]:
+    """What a user should be warned of, whichever algorithm found `result`."""
+    return list(of_values(result).values())
 
 
 def usual_sizes(constraints: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Points that know their names: what a user takes from a front to build."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -24,20 +23,19 @@ class Designs(Solutions):
     """`Solutions` that print with their names, and export."""
 
     _outputs: Tensor
-    _legend: Legend
-
-    @classmethod
-    def _make(cls, iterable: Iterable[Any]) -> Solutions:  # type: ignore[override]
-        return Solutions(*iterable)  # Other points than these have no known outputs.
+    # None in a copy with other fields, such as `_replace` makes, which is plain `Solutions` again.
+    _legend: Legend | None = None
 
     @property
     def outputs(self) -> Evaluation | None:
         """The evaluation of `x`, with constraints and extras. None for a result of format 1."""
-        form = self._legend.form
+        form = self._legend.form if self._legend else None
         return None if form is None else form.evaluation(self.f, self._outputs)
 
     def table(self) -> Columns:
         """Variables, objectives, constraints and extras by name, for `pandas.DataFrame`."""
+        if self._legend is None:
+            raise ValueError("these points were changed and have no names; take them from a result")
         x, f, outputs = map(torch.atleast_2d, (self.x, self.f, self._outputs))
         return self._legend.columns(x, f, outputs)
 
@@ -46,9 +44,13 @@ class Designs(Solutions):
         export.write_csv([self.table()], path)
 
     def __repr__(self) -> str:
+        if self._legend is None:
+            return repr(Solutions(*self))
         return display.as_text(self._rows()) + f"\n{len(self.x):,} designs" * (self.x.ndim > 1)
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if self._legend is None:
+            return None
         count = display.paragraph(f"{len(self.x):,} designs") * (self.x.ndim > 1)
         return display.as_html(self._rows()) + count
 
@@ -67,6 +69,11 @@ def make_designs(found: Found, legend: Legend) -> Designs:
     designs = Designs(found.x, found.f, found.violation)
     designs._outputs, designs._legend = found.outputs, legend
     return designs
+
+
+def table_of(given: object) -> Columns:
+    """The named columns of `Designs`, and none for anything else."""
+    return given.table() if isinstance(given, Designs) and given._legend else {}
 
 
 def compromise_index(f: np.ndarray, weights: Sequence[float] | None) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchpps.metrics.estimates import FINAL_FRONTS
-from torchpps.results.run import Found, best_among, together
+from torchpps.results.run import Found, best_solutions, together
 from torchpps.results.scoring import Scoring
 
 
@@ -13,12 +13,12 @@ def no_worse_than(earlier: Found, new: Found, most: int, scoring: Scoring) -> Fo
 
     It is at least as good as `earlier` in each objective's best value and in hypervolume.
     """
-    both = best_among(together([earlier, new]), scoring)
+    both = best_solutions(together([earlier, new]), scoring)
     if len(both.f) <= most or not len(earlier.f) or earlier.violation[0] > 0:
         return thinned(both, most, scoring)
     f, old = scoring.minimized(both.f), scoring.minimized(earlier.f)
     matches = [int((f <= each).all(axis=1).argmax()) for each in old]
-    new_with_ends = best_among(
+    new_with_ends = best_solutions(
         together([earlier.at(torch.from_numpy(old.argmin(0))), new]), scoring
     )
     candidates = [

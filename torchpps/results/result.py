@@ -18,7 +18,7 @@ from torchpps.results.designs import Designs
 from torchpps.results.evaluated import evaluated_parts
 from torchpps.results.history import History
 from torchpps.results.legend import Columns, Legend
-from torchpps.results.run import Found, Run, best_among, front_of, together
+from torchpps.results.run import Found, Run, best_solutions, front_of, together
 from torchpps.results.scoring import Scoring
 
 if TYPE_CHECKING:
@@ -178,7 +178,7 @@ def load(path: PathLike) -> Result:
 
 
 def merged(result: Result) -> Found:
-    return best_among(together([front_of(run) for run in result]), result._scoring)
+    return best_solutions(together([front_of(run) for run in result]), result._scoring)
 
 
 def notable_designs(result: Result) -> list[list[str]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import moocore
 import numpy as np
@@ -32,6 +32,9 @@ class Found(NamedTuple):
 
     def at(self, index: Tensor | int | slice) -> "Found":
         return Found(*(values[index] for values in self))
+
+
+Rows = TypeVar("Rows", Solutions, Found)
 
 
 class Outputs(NamedTuple):
@@ -99,9 +102,15 @@ def together(parts: Sequence[Found]) -> Found:
     return Found(*map(torch.cat, zip(*parts, strict=True)))
 
 
+def best_solutions(found: Rows, scoring: Scoring) -> Rows:
+    """The valid, least violated of `found` that none of their like dominates, once and in order."""
+    kept = best_indices(found.f, found.violation, scoring)
+    return type(found)(*(values[kept] for values in found))
+
+
 def best_indices(f: Tensor, violation: Tensor, scoring: Scoring) -> Tensor:
-    """Of the least violated points that none of their like dominates, each once and in order."""
-    if not len(f):
+    """Where the `best_solutions` are."""
+    if not (violation < torch.inf).any():
         return violation.new_empty(0, dtype=torch.int64)
     least = torch.nonzero(violation == violation.min())[:, 0]
     values = scoring.minimized(f[least])
@@ -109,12 +118,6 @@ def best_indices(f: Tensor, violation: Tensor, scoring: Scoring) -> Tensor:
     padded = values if values.shape[1] > 1 else np.pad(values, ((0, 0), (0, 1)))
     kept = least[torch.from_numpy(moocore.is_nondominated(padded, keep_weakly=False))]
     return kept[f[kept, 0].argsort(stable=True)]
-
-
-def best_among(found: Found, scoring: Scoring) -> Found:
-    """The valid points at `best_indices`."""
-    valid = found.at(found.violation < torch.inf)
-    return valid.at(best_indices(valid.f, valid.violation, scoring))
 
 
 def make_run(
