@@ -7,8 +7,9 @@ import torch
 
 import torchpps as tp
 from tests.study.samples import MINE
-from torchpps.cli import main
 from torchpps.study.folder import StudyFolder
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*pps-auto")
 
 
 @pytest.fixture
@@ -53,7 +54,8 @@ def test_python_and_the_command_share_a_folder(study, bench):
     done = study(problems, tp.PPSM2M(population=20), evaluations=40)
     assert bench.cell_files() == before
     assert StudyFolder.open(done).problem("lircmop7 variables=5").variables == 5
-    assert main(["report", os.fspath(done), "--no-figures"]) == 0
+    tp.write_report(done, figures=False)
+    assert "gated" in (done.path / "report" / "hv.csv").read_text()
 
 
 def test_labels_come_from_a_dict_or_from_what_differs(study):

@@ -75,6 +75,41 @@ def test_signs_integers_equalities_and_failures_mean_what_they_do_elsewhere(solv
     assert result.history.hypervolume()[-1].tolist() == result.hypervolume().tolist()
 
 
+def test_choices_scales_repair_and_outputs_are_the_problems_own(solve):
+    def function(x):
+        return tp.Evaluation(
+            [x[:, 0] * x[:, 2], x[:, 1] / x[:, 0]], ge=x[:, 1], extras={"c": 2 * x}
+        )
+
+    def repair(x):
+        return torch.cat([x[:, :2], x[:, 2:].clamp(min=0.5)], 1)
+
+    kinds = {"log": [0], "choices": {1: [1.5, 4.0]}, "repair": repair}
+    problem = tp.Problem(function, [1e-3, None, 0], [1e3, None, 1], **kinds)
+    for run in solve(problem, NSGA2(10)):
+        assert set(run.x[:, 1].tolist()) <= {1.5, 4.0}
+        assert run.x[:, 2].min() == 0.5
+        assert run.x[:, 0].min() < 0.1
+        assert torch.equal(run.f, problem.evaluate(run.x).f)
+        assert torch.equal(run.outputs.extras["c"], 2 * run.x)
+        assert torch.equal(run.outputs.ge[:, 0], run.x[:, 1])
+
+
+@pytest.mark.parametrize("failing", [20, 50, 100])
+def test_the_first_points_of_a_pointwise_function_may_all_fail(solve, failing):
+    calls = []
+
+    def simulate(point):
+        calls.append(point)
+        return None if len(calls) <= failing else tp.Evaluation([*point, 1 - point[0]], le=-point)
+
+    with pytest.warns(RuntimeWarning, match=f"{failing} evaluations gave NaN"):
+        result = solve(tp.Problem.from_pointwise(simulate, [0, 0], [1, 1]), NSGA2(10), 50)
+    assert len(calls) == sum(run.evaluations for run in result) == 100
+    assert [run.feasible for run in result] == [failing < 50, failing < 100]
+    assert len(result.objective_names) == (3 if failing < 100 else 2)
+
+
 def test_a_changed_operator_is_refused(solve):
     solve("lircmop7", NSGA2(8), evaluations=16)
     solve("lircmop7", NSGA2(8), evaluations=16)

@@ -3,11 +3,13 @@
 import contextlib
 import copy
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from pymoo.core.problem import Problem as PymooProblem  # type: ignore[import-untyped]
+
+from torchpps.study.rival_problem import Batch, RivalProblem
 
 # pymoo's sorting and scaling cannot take NaN or infinity, so it sees this for an invalid point.
 _WORST = 1e100
@@ -16,21 +18,13 @@ _RECORD = "torchpps"
 _MOST_IDLE_STEPS = 1000
 
 
-class Batch(NamedTuple):
-    """Evaluated points, with a row for each."""
-
-    f: np.ndarray  # Minimized.
-    g: np.ndarray  # Met at 0 or below.
-    is_valid: np.ndarray
-    records: np.ndarray
-
-
 class Stage(NamedTuple):
-    """A run after one of its generations, as the records of its points."""
+    """A run after one of its generations, as the records of its valid points."""
 
     evaluations: int
     optimum: np.ndarray
     population: np.ndarray
+    feasible_fraction: float
 
 
 class _Spent(Exception):
@@ -49,15 +43,11 @@ class PymooRun:
         invalid: How many of them gave NaN or an infinite value.
     """
 
-    def __init__(
-        self,
-        box: tuple[np.ndarray, np.ndarray],
-        evaluate: Callable[[np.ndarray], Batch],
-        budget: int,
-    ) -> None:
+    def __init__(self, problem: RivalProblem, budget: int) -> None:
         self.used = self.invalid = 0
-        self._box, self._evaluate, self._budget = box, evaluate, budget
-        self._unseen: tuple[np.ndarray, Batch] | None = None
+        self._problem, self._budget = problem, budget
+        # The batches up to the first with a valid point, which a new start gets for nothing.
+        self._opening: dict[bytes, Batch] = {}
 
     def stages(self, template: Any, seed: int, marks: list[int]) -> Iterator[Stage]:
         """The first generation that reaches each of `marks`, or else the last one."""
@@ -75,16 +65,23 @@ class PymooRun:
         yield from [last._replace(evaluations=self.used)] * len(waiting)
 
     def _generations(self, template: Any, seed: int) -> Iterator[Any]:
-        """pymoo must be told the problem's sizes, and only an evaluation reveals them.
+        """pymoo must be told the problem's sizes, and only a valid point reveals them.
 
-        So the run starts on a guess. If that is wrong it starts again, with its first batch kept.
+        So the run starts on a guess, and starts again if that was wrong.
         """
         try:
-            algorithm = self._started(template, seed, _likely_objectives(template), 0)
+            yield from self._attempt(template, seed, _likely_objectives(template), 0)
         except _Reshaped as reshaped:
-            algorithm = self._started(template, seed, *reshaped.args)
-        yield algorithm
-        idle = 0
+            yield from self._attempt(template, seed, *reshaped.args)
+
+    def _attempt(
+        self, template: Any, seed: int, objectives: int, constraints: int
+    ) -> Iterator[Any]:
+        random.seed(seed)
+        np.random.seed(seed)
+        problem = _Problem(self._values, objectives, constraints, *self._problem.box)
+        algorithm, idle = copy.deepcopy(template), 0
+        algorithm.setup(problem, termination=("n_eval", self._budget), seed=seed)
         while algorithm.has_next() and idle < _MOST_IDLE_STEPS:
             generation, used = algorithm.n_iter, self.used
             algorithm.next()
@@ -92,32 +89,26 @@ class PymooRun:
             if algorithm.n_iter != generation:
                 yield algorithm
 
-    def _started(self, template: Any, seed: int, objectives: int, constraints: int) -> Any:
-        random.seed(seed)
-        np.random.seed(seed)
-        problem = _Problem(self._values, objectives, constraints, *self._box)
-        algorithm = copy.deepcopy(template)
-        algorithm.setup(problem, termination=("n_eval", self._budget), seed=seed)
-        algorithm.next()
-        return algorithm
-
     def _values(self, x: np.ndarray, sizes: tuple[int, int]) -> dict[str, np.ndarray]:
-        unseen, self._unseen = self._unseen, None
-        if unseen is not None and np.array_equal(unseen[0], x):
-            batch = unseen[1]
-        elif self.used + len(x) > self._budget:
+        batch = self._opening.pop(x.tobytes(), None) or self._paid_for(x)
+        is_valid = np.isfinite(batch.records[:, 0])
+        f, g = (np.full((len(x), size), _WORST) for size in sizes)
+        if is_valid.any():
+            if (found := (batch.f.shape[1], batch.g.shape[1])) != sizes:
+                raise _Reshaped(*found)
+            self._opening.clear()
+            f[is_valid], g[is_valid] = batch.f[is_valid], batch.g[is_valid].clip(-_WORST, None)
+        return {"X": batch.x, "F": f, "G": g, _RECORD: batch.records}
+
+    def _paid_for(self, x: np.ndarray) -> Batch:
+        if self.used + len(x) > self._budget:
             raise _Spent
-        else:
-            batch = self._evaluate(x)
-            self.used += len(x)
-            self.invalid += int((~batch.is_valid).sum())
-        if (found := (batch.f.shape[1], batch.g.shape[1])) != sizes:
-            if self.used > len(x):
-                raise ValueError("the function's objectives or constraints changed in number")
-            self._unseen = x.copy(), batch
-            raise _Reshaped(*found)
-        f, g = (np.where(batch.is_valid[:, None], each, _WORST) for each in (batch.f, batch.g))
-        return {"F": f, "G": g.clip(-_WORST, None), _RECORD: batch.records}
+        batch = self._problem.evaluate(x)
+        if self.invalid == self.used:
+            self._opening[x.tobytes()] = batch
+        self.used += len(x)
+        self.invalid += int(np.isinf(batch.records[:, 0]).sum())
+        return batch
 
 
 class _Problem(PymooProblem):
@@ -141,11 +132,13 @@ def _likely_objectives(algorithm: Any) -> int:
 
 
 def _stage(algorithm: Any, evaluations: int) -> Stage:
-    def records(population: Any) -> list[np.ndarray]:
-        return [] if population is None else [each.get(_RECORD) for each in population]
+    def valid(individuals: Any) -> list[np.ndarray]:
+        records = [] if individuals is None else [each.get(_RECORD) for each in individuals]
+        return [record for record in records if record[0] < np.inf]
 
-    optimum = records(algorithm.opt) + records(algorithm.archive)
-    return Stage(evaluations, np.array(optimum), np.array(records(algorithm.pop) or optimum))
+    optimum, population = valid(algorithm.opt) + valid(algorithm.archive), valid(algorithm.pop)
+    share = sum(record[0] == 0 for record in population) / max(1, len(algorithm.pop))
+    return Stage(evaluations, np.array(optimum), np.array(population), float(share))
 
 
 @contextlib.contextmanager

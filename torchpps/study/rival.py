@@ -13,17 +13,16 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchpps.algorithms.nsga2 import NSGA2CDP
-from torchpps.engine import reporting
+from torchpps.engine import concerns
 from torchpps.engine.course import Course
-from torchpps.engine.outcome import flip_maximized, outcome_of
-from torchpps.problem.problem import Problem, known_front
+from torchpps.problem.problem import Problem
 from torchpps.results.history import Snapshot, make_history
 from torchpps.results.result import Result, make_result
-from torchpps.results.run import Solutions, best_solutions, make_run
-from torchpps.results.scoring import Scoring
+from torchpps.results.run import Outputs, Run, Solutions, best_solutions, make_run
+from torchpps.study.rival_problem import RivalProblem
 
 if TYPE_CHECKING:
-    from torchpps.study.pymoo_run import Batch, Stage
+    from torchpps.study.pymoo_run import Stage
 
 _SNAPSHOT_STEPS = 20
 _OPERATORS = ("crossover", "mutation")
@@ -63,18 +62,19 @@ class Rival:
         course = self._course(problem, **options)
         seeds, budget = course.settings["seeds"], course.settings["evaluations"]
         marks = [math.ceil(budget * step / _SNAPSHOT_STEPS) for step in range(_SNAPSHOT_STEPS + 1)]
-        bridge, runs, trails = _Bridge(course), [], []
+        met, endings, trails = RivalProblem(problem, course.search.space), [], []
         for place, seed in enumerate(seeds):
-            run, trail = PymooRun(bridge.box, bridge.evaluate, budget), []
+            run, trail, met.sizes = PymooRun(met, budget), [], None
             for stage in run.stages(self._algorithm, seed, marks):
                 report((place * budget + stage.evaluations) / len(seeds))
-                trail.append(bridge.snapshot(stage))
-            runs.append(make_run(seed, bridge.best(stage.optimum), run.used, run.invalid))
+                trail.append(_snapshot(met, stage))
+            endings.append((seed, stage, run.invalid, met.sizes))
             trails.append(trail)
-        history = make_history(_side_by_side(trails), bridge.scoring)
+        runs = [_run(met, *ending) for ending in endings]
+        history = make_history(_side_by_side(trails, met.form.objectives), met.scoring)
         result = make_result(runs, copy.deepcopy(course.settings), history)
-        if concerns := reporting.concerns(result):
-            warnings.warn(f"{problem.name}: {'; '.join(concerns)}", RuntimeWarning, stacklevel=2)
+        if found := "; ".join(concerns.of_values(result).values()):
+            warnings.warn(f"{problem.name}: {found}", RuntimeWarning, stacklevel=2)
         return result
 
     def _course(self, problem: Problem, **options: Any) -> Course:
@@ -86,81 +86,41 @@ class Rival:
         return course
 
 
-class _Bridge:
-    """Evaluates pymoo's points as the engine would. A record is a point's x, f and violation."""
-
-    scoring: Scoring
-
-    def __init__(self, course: Course) -> None:
-        self._problem, self._space = course.problem, course.search.space
-        self.box = _array(self._space.lower), _array(self._space.upper)
-
-    def evaluate(self, points: np.ndarray) -> "Batch":
-        from torchpps.study.pymoo_run import Batch
-
-        lower = self._space.lower
-        searched = torch.from_numpy(points.clip(*self.box)).to(lower.dtype).to(lower.device)
-        x = self._space.decode(searched[None])
-        outcome = outcome_of(self._problem.evaluate(x), x, self._problem.maximize)
-        f, violation = outcome.f[0].T, outcome.misses[0].sum(-1)
-        is_valid = f.isfinite().all(-1) & violation.isfinite()
-        # pymoo has one fixed tolerance, so an equality reaches it as |value| <= the problem's own.
-        is_equality, tolerance = outcome.equalities()
-        g = torch.where(is_equality, outcome.constraints.abs() - tolerance, outcome.constraints)
-        own = flip_maximized(f.masked_fill(~is_valid[:, None], torch.inf), self._problem.maximize)
-        records = torch.cat([x[0], own, violation.masked_fill(~is_valid, torch.inf)[:, None]], -1)
-        if not hasattr(self, "scoring"):
-            self.scoring = _scoring(self._problem, f.shape[1])
-        return Batch(_array(f), _array(g[0]), is_valid.cpu().numpy(), _array(records))
-
-    def best(self, records: np.ndarray) -> Solutions:
-        found = self._solutions(records)
-        is_valid = found.violation < torch.inf
-        return best_solutions(Solutions(*(values[is_valid] for values in found)), self.scoring)
-
-    def snapshot(self, stage: "Stage") -> Snapshot:
-        """Of one run, without an axis of runs."""
-        best, population = self.best(stage.optimum), self._solutions(stage.population)
-        share = (population.violation == 0).to(best.f.dtype).mean()
-        return Snapshot(
-            stage.evaluations,
-            best.f[best.violation == 0],
-            {"feasible_fraction": share},
-            population.f,
-            population.violation,
-        )
-
-    def _solutions(self, records: np.ndarray) -> Solutions:
-        values, count = torch.from_numpy(records).to(self._space.lower.dtype), len(self.box[0])
-        return Solutions(values[:, :count], values[:, count:-1], values[:, -1])
+def _run(met: RivalProblem, seed: int, last: "Stage", invalid: int, sizes: Tensor | None) -> Run:
+    best = best_solutions(met.found(last.optimum), met.scoring)
+    sizes = best.f.new_zeros(len(met.form.constraints)) if sizes is None else sizes
+    outputs = Outputs(met.form, best.outputs, sizes)
+    return make_run(seed, Solutions(*best[:3]), last.evaluations, invalid, outputs)
 
 
-def _scoring(problem: Problem, objectives: int) -> Scoring:
-    names = problem.objective_names or tuple(f"f{i + 1}" for i in range(objectives))
-    stated = problem.reference_point
-    point = None if stated is None else problem.lower.new_tensor(stated)
-    return Scoring(names, problem.maximize, known_front(problem), point)
+def _snapshot(met: RivalProblem, stage: "Stage") -> Snapshot:
+    """Of one run, without an axis of runs and without padding."""
+    best, shown = best_solutions(met.found(stage.optimum), met.scoring), met.found(stage.population)
+    share = {"feasible_fraction": best.f.new_tensor(stage.feasible_fraction)}
+    front = best.f[best.violation == 0]
+    return Snapshot(stage.evaluations, front, share, shown.f.clone(), shown.violation.clone())
 
 
-def _side_by_side(trails: Sequence[Sequence[Snapshot]]) -> list[Snapshot]:
-    """The snapshots of single runs as those of all, padded to one size."""
-    each_front = [snapshot.fronts for trail in trails for snapshot in trail]
-    _, *fronts = _padded([trails[0][0].population_f[:1], *each_front], math.nan)
-    f = _padded([snapshot.population_f for snapshot in trails[0]], math.inf)
-    violation = _padded([snapshot.population_violation for snapshot in trails[0]], math.inf)
+def _side_by_side(trails: Sequence[Sequence[Snapshot]], objectives: int) -> list[Snapshot]:
+    """The snapshots of single runs as those of all. Each is dated by the run that spent most."""
+    fronts = _padded([each.fronts for trail in trails for each in trail], math.nan, objectives)
+    f = _padded([each.population_f for each in trails[0]], math.inf, objectives)
+    violation = _padded([each.population_violation for each in trails[0]], math.inf)
     snapshots = {}
     for step, moment in enumerate(zip(*trails, strict=True)):
-        used = max(snapshot.evaluations for snapshot in moment)
-        shares = torch.stack([snapshot.diagnostics["feasible_fraction"] for snapshot in moment])
-        together = torch.stack(fronts[step :: len(trails[0])])
+        used = max(each.evaluations for each in moment)
+        shares = torch.stack([each.diagnostics["feasible_fraction"] for each in moment])
         snapshots[used] = Snapshot(
-            used, together, {"feasible_fraction": shares}, f[step], violation[step]
+            used, fronts[step :: len(f)], {"feasible_fraction": shares}, f[step], violation[step]
         )
     return list(snapshots.values())
 
 
-def _padded(tensors: list[Tensor], value: float) -> Tensor:
-    return pad_sequence(tensors, batch_first=True, padding_value=value)
+def _padded(tensors: list[Tensor], value: float, *width: int) -> Tensor:
+    """Stacked, each with as many rows as the longest, and at least one."""
+    blank = tensors[0].new_full((1, *width), value)
+    rows = [each if len(each) else blank for each in tensors]
+    return pad_sequence(rows, batch_first=True, padding_value=value)
 
 
 def _parameters(algorithm: Any) -> dict[str, Any]:
@@ -184,7 +144,3 @@ def _plain_attributes(owner: Any) -> dict[str, Any]:
         if is_plain and name not in _NO_PARAMETERS and not name.startswith("_"):
             found[name] = value
     return found
-
-
-def _array(values: Tensor) -> np.ndarray:
-    return values.detach().cpu().double().numpy()

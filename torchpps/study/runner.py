@@ -65,7 +65,8 @@ def _record(store: Store, progress: StudyProgress, cell: Cell, outcome: Outcome)
         progress.end(cell, store.add(cell, outcome.content))
         trace.unlink(missing_ok=True)
     for message in outcome.warnings:
-        warnings.warn(f"{cell}: {message}", RuntimeWarning, stacklevel=1)
+        text = message.removeprefix(f"{cell.settings['problem']['name']}: ")
+        warnings.warn(f"{cell}: {text}", RuntimeWarning, stacklevel=1)
     return failure
 
 
