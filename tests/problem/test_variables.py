@@ -8,7 +8,13 @@ import pytest
 import torch
 
 import torchpps as tp
-from tests.helpers import assert_same_results, every_algorithm, solve, unit_problem
+from tests.helpers import (
+    assert_same_results,
+    assert_same_runs,
+    every_algorithm,
+    solve,
+    unit_problem,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pps-auto")
 SIZES, METALS = [4.7, 1.2, 2.2, 10.0], ["steel", "brass", "316"]
@@ -44,6 +50,14 @@ def test_every_kind_is_searched_and_results_hold_what_the_function_saw(name, dev
     assert (size, metal) == (pytest.approx(2.2), 1)
     assert 1e-6 < rate < 1e-4
     assert 20 < count < 45
+
+
+def test_a_seed_is_the_same_alone_and_in_a_batch():
+    def run(seeds):
+        problem = mixed(lambda x: [x[:, 0] + x[:, 1], x[:, 3] / x[:, 0]], repair=lambda x: x)
+        return solve(problem, "pps-plus", "cpu", population=13, generations=10, seeds=seeds)
+
+    assert_same_runs(run([2]), run(5)[2:3])
 
 
 def test_tables_name_the_options_and_serve_as_start_points(tmp_path):

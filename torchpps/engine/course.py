@@ -183,10 +183,8 @@ class Course:
         with torch.set_grad_enabled(x.requires_grad):
             outcome = outcome_of(told, leaf, self.problem.maximize, carried)
         if moment is None:
-            scoring, sizes = (
-                self._scoring(form.objectives),
-                reporting.usual_sizes(outcome.constraints),
-            )
+            scoring = self._scoring(form.objectives)
+            sizes = reporting.usual_sizes(outcome.constraints, max(map(len, due), default=0))
             search.prepare(form.objectives, outcome.misses.shape[2])
             moment = Moment(1, search.start(proposal.x, outcome), (), scoring, form, sizes, None)
         else:

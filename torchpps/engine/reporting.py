@@ -70,7 +70,11 @@ def concerns(result: Result) -> list[str]:
     return list(of_values(result).values())
 
 
-def usual_sizes(constraints: Tensor) -> Tensor:
-    """Each constraint's median size over a run's points, with NaN taken for 0."""
-    sizes = constraints.abs().nan_to_num(posinf=0.0).sort(1).values
-    return sizes[:, sizes.shape[1] // 2].clone()
+def usual_sizes(constraints: Tensor, known: int) -> Tensor:
+    """The size that each constraint exceeds at nine in ten of a run's points.
+
+    The `known` first points are left out where others remain, since they may lie on a boundary.
+    """
+    drawn = constraints[:, known:] if known <= constraints.shape[1] - 10 else constraints
+    sizes = drawn.abs().sort(1).values  # NaN comes last.
+    return sizes[:, sizes.shape[1] // 10].nan_to_num(posinf=0.0)

@@ -77,6 +77,8 @@ class Space:
 
     def restore(self, x: Tensor, carried: Tensor) -> Tensor:
         """A new tensor of the points that were evaluated for the search's `x`."""
+        if not self.carried:
+            return self.decode(x).clone()
         return self.decode(x).index_copy(-1, self._logs, carried)
 
     def with_graph(self, x: Tensor) -> tuple[Tensor, Tensor]:

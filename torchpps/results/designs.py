@@ -16,7 +16,7 @@ from torchpps.results.run import Found, Solutions
 
 _MOST_SHOWN = 12
 # An inequality binds where its slack is below this share of its usual size.
-_BINDING = 0.01
+_BINDING = 0.05
 
 
 class Designs(Solutions):

@@ -42,7 +42,7 @@ class Outputs(NamedTuple):
 
     form: Form
     values: Tensor
-    # Each constraint's median size in the first population, by which to tell whether it binds.
+    # Each constraint's usual size in the first population, by which to tell whether it binds.
     sizes: Tensor
 
 
