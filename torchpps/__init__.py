@@ -11,7 +11,9 @@ from torchpps.version import __version__
 if TYPE_CHECKING:
     from torchpps import toolkit
     from torchpps.algorithms.base import Algorithm
+    from torchpps.algorithms.ccmo import CCMO
     from torchpps.algorithms.gradient import PPSGradient
+    from torchpps.algorithms.imtcmo import IMTCMO
     from torchpps.algorithms.m2m import M2M, PPSM2M
     from torchpps.algorithms.moead import (
         CMOEAD,
@@ -37,7 +39,9 @@ if TYPE_CHECKING:
     from torchpps.suites import get_problem
 
 __all__ = [
+    "CCMO",
     "CMOEAD",
+    "IMTCMO",
     "M2M",
     "MOEADCDP",
     "MOEADSR",
@@ -73,7 +77,9 @@ __all__ = [
 # A name is imported on first use, so that `torchpps --help` does not wait for torch.
 _NAMES_BY_MODULE = {
     "algorithms.base": ("Algorithm",),
+    "algorithms.ccmo": ("CCMO",),
     "algorithms.gradient": ("PPSGradient",),
+    "algorithms.imtcmo": ("IMTCMO",),
     "algorithms.m2m": ("M2M", "PPSM2M"),
     "algorithms.moead": (
         "CMOEAD",

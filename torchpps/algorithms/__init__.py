@@ -3,7 +3,9 @@
 from typing import Any
 
 from torchpps.algorithms.base import Algorithm
+from torchpps.algorithms.ccmo import CCMO
 from torchpps.algorithms.gradient import PPSGradient
+from torchpps.algorithms.imtcmo import IMTCMO
 from torchpps.algorithms.m2m import M2M, PPSM2M
 from torchpps.algorithms.moead import (
     CMOEAD,
@@ -31,6 +33,8 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
         MOEADEpsilon,
         MOEADIEpsilon,
         CMOEAD,
+        CCMO,
+        IMTCMO,
     )
 }
 

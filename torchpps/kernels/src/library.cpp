@@ -5,4 +5,5 @@
 #include "breeding.h"
 #include "replacement.h"
 #include "selection.h"
+#include "strength.h"
 #include "suites.h"

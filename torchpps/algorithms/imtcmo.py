@@ -1,0 +1,141 @@
+"""Improved multitasking constrained multi-objective optimization (Qiao et al., 2024)."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.algorithms.base import Context, State
+from torchpps.algorithms.two_populations import (
+    TwoPopulations,
+    fittest_first,
+    halves,
+    mutated,
+    next_population,
+)
+from torchpps.ops import random, scaling
+from torchpps.ops.distances import nearest_at, unit_vectors
+from torchpps.ops.points import Points, take_rows
+
+_NEIGHBOURS = 10
+_LAST_LOG_EPSILON = -6
+_MAIN, _HELPER = 2, 3  # The purposes of the two broods' random numbers.
+
+
+class Settings(NamedTuple):
+    """The values from which each child draws its F and its CR."""
+
+    factors: Tensor
+    rates: Tensor
+
+
+class Memory(NamedTuple):
+    helper: Points
+    ideal: Tensor  # Of the first population's start and its own children, (runs, objectives, 1).
+    helper_ideal: Tensor
+    first_epsilon: Tensor
+    epsilon: Tensor
+
+
+class Mates(NamedTuple):
+    """Indices, (runs, children). A child is base + F (guide - base + first - second)."""
+
+    base: Tensor
+    guide: Tensor
+    first: Tensor
+    second: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class IMTCMO(TwoPopulations):
+    """IMTCMO: a constrained population, helped by one that forgives a shrinking violation.
+
+    Each has `population` points and makes as many children, by differential evolution. The first
+    is the result.
+    """
+
+    name: ClassVar[str] = "imtcmo"
+
+    def batch_sizes(self, variables: int, evaluations: int) -> tuple[int, int]:
+        return 2 * self.population, 2 * self.population
+
+    def layout(self, objectives: int) -> Settings:
+        values = torch.tensor([[0.6, 0.8, 1], [0.1, 0.2, 1]], dtype=torch.float64, device="cpu")
+        return Settings(*values)
+
+    def init(self, first: Points, context: Context) -> tuple[Points, Memory]:
+        main, helper = halves(first)
+        epsilon = scaling.positive_or(scaling.worst(first.penalty), 1.0)
+        ideals = scaling.best(main.f), scaling.best(helper.f)
+        return fittest_first(main), Memory(fittest_first(helper), *ideals, epsilon, epsilon)
+
+    def ask(self, state: State, context: Context) -> tuple[Tensor, None]:
+        memory = state.memory
+        broods = [
+            _brood(state.population, memory.ideal, context, _MAIN),
+            _brood(memory.helper, memory.helper_ideal, context, _HELPER),
+        ]
+        return mutated(torch.cat(broods, dim=1), context), None
+
+    def tell(
+        self, state: State, note: None, children: Points, context: Context
+    ) -> tuple[Points, Memory]:
+        memory, (own, helpers) = state.memory, children.f.chunk(2, dim=2)
+        epsilon = shrunk_epsilon(memory.first_epsilon, context.progress)
+        return next_population(state.population, children), Memory(
+            next_population(memory.helper, children, epsilon=epsilon),
+            memory.ideal.minimum(scaling.best(own)),
+            memory.helper_ideal.minimum(scaling.best(helpers)),
+            memory.first_epsilon,
+            epsilon,
+        )
+
+    def diagnostics(self, memory: Memory) -> dict[str, Tensor]:
+        return {"epsilon": memory.epsilon}
+
+
+def shrunk_epsilon(first: Tensor, progress: Tensor) -> Tensor:
+    """The paper's clock counts one population's evaluations, so it ends at one half."""
+    exponent = (first.log() - _LAST_LOG_EPSILON) / math.log(2)
+    return first * ((1 - progress / 2).log() * exponent).exp()
+
+
+def _brood(parents: Points, ideal: Tensor, context: Context, purpose: int) -> Tensor:
+    x = parents.x
+    runs, size, variables = x.shape
+    *u_mates, u_factor, u_rate, u_moves = random.uniforms(
+        context.key, [size] * 7 + [size * variables], x.dtype, purpose
+    )
+    base, guide, first, second = (
+        take_rows(x, index) for index in choose_mates(parents.f - ideal, *u_mates)
+    )
+    factor, rate = (
+        values.expand(runs, -1).gather(1, random.below(u, len(values)))[..., None]
+        for values, u in zip(context.layout, (u_factor, u_rate), strict=True)
+    )
+    moves = (rate - u_moves.view_as(x)).gt_(0)
+    return guide.sub_(base).add_(first.sub_(second)).mul_(moves.mul_(factor)).add_(base)
+
+
+def choose_mates(
+    offsets: Tensor,
+    u_local: Tensor,
+    u_guided: Tensor,
+    u_guide: Tensor,
+    u_first: Tensor,
+    u_second: Tensor,
+) -> Mates:
+    """Half of the bases mate with neighbours by angle, and the rest follow one of the fittest."""
+    size = offsets.shape[2]
+    half, neighbours = size // 2, min(_NEIGHBOURS, size - 1)
+    local = u_local.argsort(dim=1, stable=True)[:, :half]
+    places = random.distinct_pair(u_first[:, :half], u_second[:, :half], neighbours)
+    near = nearest_at(unit_vectors(offsets), local, torch.stack(places, dim=1), neighbours)
+
+    guided = u_guided.argsort(dim=1, stable=True)[:, half:]
+    guide = random.below(u_guide[:, half:], max(2, (size + 5) // 10))
+    others = torch.stack(random.distinct_pair(u_first[:, half:], u_second[:, half:], size - 1), 1)
+    pairs = torch.cat([near, others + (others >= guided[:, None])], dim=2)
+    return Mates(torch.cat([local, guided], 1), torch.cat([local, guide], 1), *pairs.unbind(1))

@@ -1,0 +1,53 @@
+"""What CCMO and IMTCMO share: a constrained population and a helper, with the same children."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchpps.algorithms.base import Algorithm, Context, box_of
+from torchpps.algorithms.parameters import parameter
+from torchpps.ops import random, variation
+from torchpps.ops.bounded_mutation import bounded_mutation
+from torchpps.ops.points import Points, contenders, take, take_from
+from torchpps.ops.strength import select_by_strength
+
+_MUTATION = 1  # The purpose of its random numbers.
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoPopulations(Algorithm):
+    """Both populations are kept fittest first, so an index stands for a fitness."""
+
+    # Selection holds tables of all pairs among as many as three times this many points.
+    population: int = parameter(300, least=4, most=2000)
+
+
+def halves(first: Points) -> tuple[Points, Points]:
+    """The first points of the constrained population, and those of its helper."""
+    x, values, constraints, extras = first
+    parts = x.chunk(2, 1), values.chunk(2, 2), constraints.chunk(2, 1), extras.chunk(2, 1)
+    one, other = zip(*parts, strict=True)
+    return Points(*one), Points(*other)
+
+
+def fittest_first(points: Points, is_free: bool = False) -> Points:
+    violation = _heeded(points.penalty, is_free)
+    return take(points, select_by_strength(points.f, violation, points.x.shape[1]))
+
+
+def next_population(
+    parents: Points, children: Points, is_free: bool = False, epsilon: Tensor | None = None
+) -> Points:
+    f, violation = contenders(parents, children)
+    chosen = select_by_strength(f, _heeded(violation, is_free), parents.x.shape[1], epsilon)
+    return take_from(parents, children, chosen)
+
+
+def _heeded(violation: Tensor, is_free: bool) -> Tensor:
+    return violation.new_zeros(violation.shape) if is_free else violation
+
+
+def mutated(children: Tensor, context: Context) -> Tensor:
+    sites = variation.mutation_draws(*children.shape[1:])
+    u_site, u_step = random.uniforms(context.key, [sites, sites], children.dtype, _MUTATION)
+    return bounded_mutation(children, u_site, u_step, box_of(context))
