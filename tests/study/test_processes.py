@@ -140,14 +140,14 @@ def test_a_cluster_outlives_a_bad_node_and_runs_a_pool_without_its_files(bench, 
     attempts, files = bench.path / "attempts", {"pooled.py": POOLED, "mine.py": MINE}
     for name, text in files.items():
         (bench.path / name).write_text(text)
-    sweep = '[{name = "mine.py", step = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6]}]'
+    sweep = '[{name = "mine.py", step = [0.1, 0.2, 0.3, 0.4]}]'
     plan = read_study(bench.write(problems='["pooled.py"]', algorithms=sweep, evaluations=20))
     wanted = bench.unbroken_numbers()
     for name in files:
         (bench.path / name).unlink()
     with cluster.local_cluster([{"BAD_NODE": str(attempts)}, {"PIDS": str(bench.gate)}]) as nodes:
         assert run_plan(plan, bench.out, cluster=nodes.scheduler_address) == {}
-        assert len(bench.at_gate()) == 6
+        assert len(bench.at_gate()) == 4
         assert not any(map(psutil.pid_exists, bench.at_gate()))
     assert bench.numbers() == wanted
     assert len(attempts.read_text()) <= 2

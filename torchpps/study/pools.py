@@ -56,8 +56,9 @@ def ending_pools(source: object) -> Iterator[None]:
         return
     source.forget()
     # A pool closes itself once nothing refers to it, and one that another module holds lives on.
-    with warnings.catch_warnings(action="ignore", category=ResourceWarning):
-        gc.collect()
+    # One collection is too few, since another thread may refer to it for a moment.
     limit = time.monotonic() + _SECONDS_TO_END
     while set(multiprocessing.active_children()) - before and time.monotonic() < limit:
-        time.sleep(0.02)
+        with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+            gc.collect()
+        time.sleep(0.1)
