@@ -26,18 +26,13 @@ def load_algorithm(source: str | os.PathLike[str], /, **parameters: Any) -> Algo
 
 def defined_in(script: Script) -> Any:
     """The file's `algorithm`: an instance or a class of `Algorithm`, or an algorithm of pymoo."""
-    module = script.run()
-    if not hasattr(module, "algorithm"):
-        raise ValueError(
-            f"{script.name}.py defines no `algorithm`; add `algorithm = YourAlgorithm()` at its "
-            "top level"
-        )
-    if not is_algorithm(module.algorithm):
+    defined = script.definition("algorithm", "YourAlgorithm()")
+    if not is_algorithm(defined):
         raise TypeError(
-            f"`algorithm` in {script.name}.py is a {type(module.algorithm).__name__}; make it an "
+            f"`algorithm` in {script.name}.py is a {type(defined).__name__}; make it an "
             "instance or a subclass of torchpps.Algorithm"
         )
-    return module.algorithm
+    return defined
 
 
 def configured(given: Algorithm | type[Algorithm], parameters: dict[str, Any]) -> Algorithm:

@@ -18,19 +18,14 @@ def load_problem(source: str | os.PathLike[str], **options: Any) -> Problem:
 
 
 def problem_of(script: Script) -> Problem:
-    module = script.run()
-    if not hasattr(module, "problem"):
-        raise ValueError(
-            f"{script.name}.py defines no `problem`; add `problem = torchpps.Problem(function, "
-            "lower, upper)` at its top level"
-        )
-    if not isinstance(module.problem, Problem):
+    defined = script.definition("problem", "torchpps.Problem(function, lower, upper)")
+    if not isinstance(defined, Problem):
         raise TypeError(
-            f"`problem` in {script.name}.py is a {type(module.problem).__name__}, not a "
+            f"`problem` in {script.name}.py is a {type(defined).__name__}, not a "
             "torchpps.Problem; wrap it in Problem(...) or Problem.from_pymoo(...)"
         )
     # The file may have imported its problem from a module that others use too.
-    problem = with_variant(module.problem, f"source {script.digest}")
+    problem = with_variant(defined, f"source {script.digest}")
     if problem.name == "problem":
         problem.name = script.name
     return problem

@@ -11,6 +11,7 @@ import tokenize
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from torchpps.checks import unknown_name
 
@@ -39,6 +40,15 @@ class Script:
         sys.modules[module.__name__] = module
         execute(self.text, filename, module)
         return module
+
+    def definition(self, name: str, example: str) -> Any:
+        """Run the text, and take what it calls `name`."""
+        module = self.run()
+        if not hasattr(module, name):
+            raise ValueError(
+                f"{self.name}.py defines no `{name}`; add `{name} = {example}` at its top level"
+            )
+        return getattr(module, name)
 
     def forget(self) -> None:
         """Let go of the module that `run` made."""
