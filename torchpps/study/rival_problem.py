@@ -80,4 +80,4 @@ class RivalProblem:
                 f"the function returned {form} after {self.form}; return the same ones every time"
             )
         if has_valid and self.sizes is None:
-            self.sizes = reporting.usual_sizes(constraints)[0].cpu()
+            self.sizes = reporting.usual_sizes(constraints, 0)[0].cpu()
