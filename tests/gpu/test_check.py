@@ -5,6 +5,7 @@ import functools
 import pytest
 import torch
 
+import torchpps as tp
 from tests.gpu import flaws
 from torchpps import kernels
 from torchpps.cli import checking, main
@@ -22,7 +23,7 @@ def _small(monkeypatch):
     monkeypatch.setattr(agreement, "SUITES", {"some": ["lircmop1", "mw3"]})
     monkeypatch.setattr(agreement, "_CASES", [("lircmop13", "float32")])
     monkeypatch.setattr(agreement, "_BUDGET_IN_POPULATIONS", 13)
-    monkeypatch.setattr(checking, "_SECONDS_TO_TIME", 0.1)
+    monkeypatch.setattr(checking, "minimize", functools.partial(tp.minimize, evaluations=900))
 
 
 def run_check(capsys, device="cpu"):
@@ -49,7 +50,7 @@ def test_a_sound_device_passes(capsys, device):
     assert code == 0
     for name in ("fronts.front_ranks", "archive.update_archive", "some", "pps-gradient"):
         assert rows[name].startswith("agrees")
-    assert rows["Job"].startswith("30 seeds, 300 points")
+    assert rows["Job"] == "30 seeds, 300 points, 3 generations, eager"
     assert float(rows["Milliseconds per run and generation"]) > 0
 
 

@@ -95,7 +95,7 @@ def _time_main_job(device: torch.device) -> list[tuple[str, str]]:
     """The default call of `minimize`, cut short on a slow machine."""
     problem, started = get_problem("lircmop7"), time.perf_counter()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*feasible", RuntimeWarning)
+        warnings.filterwarnings("ignore", problem.name, RuntimeWarning)  # Advice on a poor front.
         result = minimize(problem, device=device, time_limit=_SECONDS_TO_TIME)
     seconds = time.perf_counter() - started  # The result is on the CPU, so the device has finished.
     population = result.settings["algorithm"]["population"]
