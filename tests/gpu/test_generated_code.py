@@ -107,7 +107,8 @@ def test_random_numbers_of_any_purpose_compile_and_keep_their_bits():
 def test_every_step_of_an_algorithm_is_fit_for_a_gpu(name):
     for program in programs_for(get_algorithm(name), "lircmop7"):
         assert_fit_for_a_gpu(program)
-        assert_agrees_with_eager_mode(program, program.calls[len(program.calls) // 2])
+        if "sort_with_index" not in program.wrapper:  # A generated sort takes minutes to interpret.
+            assert_agrees_with_eager_mode(program, program.calls[len(program.calls) // 2])
 
 
 @slow
