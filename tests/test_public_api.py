@@ -16,7 +16,8 @@ def parameters(name, function):
     """A line for each parameter, so that adding one changes no other."""
     yield name
     for place, each in enumerate(inspect.signature(function).parameters.values()):
-        position = "keyword" if each.kind is each.KEYWORD_ONLY else f"position {place}"
+        is_keyword = each.kind in (each.KEYWORD_ONLY, each.VAR_KEYWORD)
+        position = "keyword" if is_keyword else f"position {place}"
         default = "" if each.default is each.empty else f" = {each.default!r}"
         if not each.name.startswith("_") and each.name != "self":
             yield f"{name}({each.name}{default}): {position}"

@@ -10,6 +10,7 @@ from torchpps.version import __version__
 
 if TYPE_CHECKING:
     from torchpps import toolkit
+    from torchpps.algorithms.auto.algorithm import PPSAuto
     from torchpps.algorithms.base import Algorithm
     from torchpps.algorithms.ccmo import CCMO
     from torchpps.algorithms.gradient import PPSGradient
@@ -27,15 +28,19 @@ if TYPE_CHECKING:
     from torchpps.algorithms.plus import PPSPlus
     from torchpps.differentiable.losses import hypervolume_loss, igd_plus_loss
     from torchpps.differentiable.polishing import polish
+    from torchpps.engine.conformance import check_algorithm
     from torchpps.engine.optimizer import Optimizer
     from torchpps.metrics.indicators import hypervolume, igd, igd_plus
     from torchpps.minimization import minimize
     from torchpps.problem.evaluation import Evaluation
     from torchpps.problem.gradients import Jacobian
     from torchpps.problem.problem import Problem
+    from torchpps.report import write_report
+    from torchpps.results.designs import Designs
     from torchpps.results.history import History
     from torchpps.results.result import Result, load
     from torchpps.results.run import Run, Solutions
+    from torchpps.study.api import run_study
     from torchpps.suites import get_problem
 
 __all__ = [
@@ -49,12 +54,14 @@ __all__ = [
     "PPSM2M",
     "PPSMOEAD",
     "Algorithm",
+    "Designs",
     "Evaluation",
     "History",
     "Jacobian",
     "MOEADEpsilon",
     "MOEADIEpsilon",
     "Optimizer",
+    "PPSAuto",
     "PPSGradient",
     "PPSPlus",
     "Problem",
@@ -62,6 +69,7 @@ __all__ = [
     "Run",
     "Solutions",
     "__version__",
+    "check_algorithm",
     "get_problem",
     "hypervolume",
     "hypervolume_loss",
@@ -71,7 +79,9 @@ __all__ = [
     "load",
     "minimize",
     "polish",
+    "run_study",
     "toolkit",
+    "write_report",
 ]
 
 # A name is imported on first use, so that `torchpps --help` does not wait for torch.
@@ -102,6 +112,9 @@ _NAMES_BY_MODULE = {
     "results.history": ("History",),
     "results.result": ("Result", "load"),
     "results.run": ("Run", "Solutions"),
+    "algorithms.auto.algorithm": ("PPSAuto",),
+    "engine.conformance": ("check_algorithm",),
+    "results.designs": ("Designs",),
     "report": ("write_report",),
     "study.api": ("run_study",),
     "suites": ("get_problem",),

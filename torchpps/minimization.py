@@ -11,15 +11,14 @@ import torch
 from torchpps import checks
 from torchpps.algorithms import Algorithm
 from torchpps.engine.checkpoint import record_for
-from torchpps.engine.consistency import ConsistencyCheck
+from torchpps.engine.convergence import Convergence
 from torchpps.engine.course import Course
+from torchpps.engine.generation import Stepper
 from torchpps.engine.optimizer import Optimizer, course_of
 from torchpps.files.record import Record
 from torchpps.files.storage import PathLike, writable
-from torchpps.problem.gradients import evaluate_with_graph
-from torchpps.problem.problem import Problem, function_of, is_pointwise, with_record
+from torchpps.problem.problem import Problem, is_pointwise
 from torchpps.results.result import Result
-from torchpps.suites.benchmark import Benchmark
 
 # A checkpoint waits until the run has gone on this many times as long as the last one took.
 _WORK_PER_CHECKPOINT = 30
@@ -42,6 +41,7 @@ def minimize(
     checkpoint: PathLike | None = None,
     callback: Callable[[Optimizer], Any] | None = None,
     time_limit: float | None = None,
+    stop_at_convergence: bool = False,
 ) -> Result:
     """Optimize `problem` with one independent run for each seed, all in one batch.
 
@@ -63,6 +63,8 @@ def minimize(
             pointwise function is kept at once, in a file beside it.
         callback: Called with the `Optimizer` after each generation; a true value stops the run.
         time_limit: Seconds after which the run stops.
+        stop_at_convergence: Stop once no seed's front has improved by a ten-thousandth of its
+            extent in the latter half of the evaluations so far.
     """
     started = time.monotonic()
     if callback is not None and not callable(callback):
@@ -71,6 +73,7 @@ def minimize(
         math.inf if time_limit is None else checks.real_number("time_limit", time_limit, least=0)
     )
     checks.flag("progress", progress)
+    checks.flag("stop_at_convergence", stop_at_convergence)
     if checks.flag("log_each_seed", log_each_seed) and log_dir is None:
         raise ValueError("log_each_seed needs a log_dir")
     optimizer = Optimizer(
@@ -101,28 +104,17 @@ def minimize(
             observers.append(stack.enter_context(_checkpointing(course, checkpoint)))
         if progress:
             observers.append(stack.enter_context(_showing_progress(course)))
-        is_trusted = problem.noisy or course.record or isinstance(function_of(problem), Benchmark)
-        check = None if is_trusted else ConsistencyCheck(course)
+        stepper = Stepper(course)
+        convergence = Convergence(course)
         while not course.done:
-            _evaluate_generation(course, check)
+            stepper.step()
             for observe in observers:
                 observe()
             if (callback and callback(optimizer)) or time.monotonic() - started >= limit:
                 break
+            if stop_at_convergence and convergence.is_reached():
+                break
     return optimizer.result()
-
-
-def _evaluate_generation(course: Course, check: ConsistencyCheck | None) -> None:
-    problem, (_, x) = course.problem, course.pending()
-    if course.record is not None:
-        problem = with_record(problem, course.record, course.generation)
-    if x.requires_grad:
-        evaluation = evaluate_with_graph(problem.evaluate, x, course.search.algorithm.name)
-    else:
-        evaluation = problem.evaluate(x)
-    if check is not None:
-        check.look(x, evaluation)
-    course.tell(evaluation)
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import functools
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
+from torch._subclasses.fake_tensor import FakeTensorMode, unset_fake_temporarily
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpps as tp
@@ -36,14 +36,19 @@ def run_on_fake_device(monkeypatch, problem, algorithm, generations):
     """Set-up is real and on the CPU; every generation runs on fake tensors."""
     monkeypatch.setattr(memory, "_capacity", lambda device: 1 << 34)
     mode = FakeTensorMode(allow_non_fake_inputs=True) if HAS_FAKE_CUDA else contextlib.nullcontext()
-    layout = algorithm._for_run(20, algorithm.population).layout(problem.pareto_front().shape[1])
-    monkeypatch.setattr(type(algorithm), "layout", lambda self, objectives: layout)
     optimizer = tp.Optimizer(
         problem, algorithm, seeds=2, evaluations=20 * algorithm.population, device="cpu"
     )
     course = optimizer._course
     search, scoring = course.search, course._scoring(problem.pareto_front().shape[1])
     monkeypatch.setattr(course, "_scoring", lambda objectives: scoring)
+    layout_for = search.hooks.layout_for
+
+    def real_layout(task):
+        with unset_fake_temporarily():
+            return layout_for(task)
+
+    search.hooks.layout_for = real_layout
     with mode:
         for owner in (search, search.space):
             for field, value in vars(owner).items():
@@ -61,13 +66,23 @@ def run_on_fake_device(monkeypatch, problem, algorithm, generations):
 @every_algorithm
 @pytest.mark.parametrize("problem", ["lircmop7", "lircmop13"])
 def test_a_generation_stays_on_the_device_and_reads_nothing(name, problem, monkeypatch):
-    if name == "pps-gradient" and HAS_FAKE_CUDA and not torch.cuda.is_available():
+    if name in ("pps-gradient", "pps-auto") and HAS_FAKE_CUDA and not torch.cuda.is_available():
         # Autograd's engine needs a real GPU for CUDA tensors, even fake ones.
         monkeypatch.setitem(globals(), "HAS_FAKE_CUDA", False)
         monkeypatch.setitem(globals(), "FAKE", torch.device("meta"))
     # A ranking of the whole population reads once in 16 passes, so 12 points need no read.
-    algorithm = get_algorithm(name, population=12 if name == "nsga2-cdp" else 180)
+    algorithm = get_algorithm(
+        name, population=12 if name in ("nsga2-cdp", "ccmo", "imtcmo") else 180
+    )
     assert run_on_fake_device(monkeypatch, tp.get_problem(problem), algorithm, 3).generation == 3
+
+
+def test_pps_auto_probes_and_repairs_on_the_device_and_reads_nothing(monkeypatch):
+    def function(x):
+        return tp.Evaluation(x[:, :2], le=x[:, 2] - x[:, 3], eq=[x[:, :2].sum(1) - 3, x[:, 4] - 1])
+
+    problem = tp.Problem(function, [0] * 5, [4] * 5, integers=[0, 1], front=[[0.0, 3.0]])
+    assert run_on_fake_device(monkeypatch, problem, tp.PPSAuto(), 5).generation == 5
 
 
 @pytest.mark.parametrize("problem", ["lircmop7", "lircmop13"])

@@ -156,6 +156,9 @@ def test_ask_and_tell_across_optimizers_equals_minimize(name, tmp_path):
 
 @every_algorithm
 def test_a_unit_that_rounds_exactly_changes_nothing(name):
+    if name in ("ccmo", "imtcmo"):
+        pytest.skip("as published, they measure distances in the raw objectives")
+
     def run(unit):
         def function(x):
             return tp.Evaluation(objectives(x) * x.new_tensor([1, unit]), ge=x[:, 0] - 0.2)

@@ -45,7 +45,7 @@ def offsets_of(some):
 @given(makers, point_counts, objective_counts, shares, st.booleans())
 def test_survivors(make, count, objectives, share, ordered):
     some, kept = make.points(count, objectives), max(1, int(share * count))
-    assert_twins(ranking.survivors, some.f, some.penalty, kept, ordered)
+    assert_twins(ranking.survivors, some.f, some.penalty, kept, ordered, count % 2 == 0)
 
 
 @given(makers, point_counts, objective_counts)

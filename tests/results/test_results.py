@@ -147,7 +147,7 @@ def test_a_start_from_known_points_keeps_their_worth(name, device):
     first = []
     problem = unit_problem(lambda x: first.append(x) or line(x))
     result = solve(problem, name, device, generations=4, initial=known)
-    assert torch.equal(first[0].view(2, 40, 3)[1, :20].cpu(), known)
+    assert torch.equal(first[0].view(2, -1, 3)[1, :20].cpu(), known)
     assert result.igd(FRONT).max() <= tp.igd(objectives(known), FRONT)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchpps.algorithms.auto.algorithm import PPSAuto
 from torchpps.algorithms.base import Algorithm
 from torchpps.algorithms.ccmo import CCMO
 from torchpps.algorithms.gradient import PPSGradient
@@ -23,6 +24,7 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     algorithm.name: algorithm
     for algorithm in (
         PPSM2M,
+        PPSAuto,
         PPSPlus,
         PPSGradient,
         PPSMOEAD,

@@ -56,6 +56,31 @@ def box_of(context: Context) -> Box:
     return Box(context.lower, context.upper, context.span)
 
 
+class Task(NamedTuple):
+    """What is fixed for a whole run, once the first points have been evaluated."""
+
+    variables: int
+    objectives: int
+    constraints: int
+    equalities: int
+    children: int
+    generations: int
+    has_integers: bool
+    has_reals: bool
+    has_autograd: bool
+
+    @property
+    def jacobian_cost(self) -> int:
+        """In evaluations, at one point: a forward pass, and a backward pass for each row."""
+        return 1 + self.objectives + self.constraints
+
+
+def relative_penalty(misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
+    """A violation in which each constraint is measured against its `typical` miss."""
+    # The floor keeps a tiny miss of a huge constraint from rounding to feasible.
+    return (misses / typical).sum(-1).clamp(min=violation.detach().sign() * 1e-30)
+
+
 class State(NamedTuple, Generic[Memory]):
     """What the runs carry from one generation to the next.
 
@@ -83,6 +108,7 @@ class Algorithm(Generic[Memory, Note, Layout]):
     """
 
     name: ClassVar[str]
+    _reads_constraints: ClassVar[bool] = False  # Each one's value, and not only the penalty.
 
     population: int = parameter(300, least=2)
     archive: bool = False
@@ -139,7 +165,14 @@ class Algorithm(Generic[Memory, Note, Layout]):
     def _run_defaults(self, generations: int, children: int) -> dict[str, Any]:
         return {}
 
-    def _phase(self, generation: int, generations: int) -> Hashable:
+    def _layout_for(self, task: Task) -> Layout:
+        return self.layout(task.objectives)
+
+    def _scratch_numbers(self, task: Task, has_kernels: bool) -> int:
+        """The numbers that a step holds for each run, beyond what every algorithm does."""
+        return 0
+
+    def _phase(self, generation: int, generations: int, layout: Any = None) -> Hashable:
         """Which variant of the steps a generation takes. Each is compiled on its own."""
         return None
 
@@ -161,8 +194,12 @@ class Algorithm(Generic[Memory, Note, Layout]):
         """What to differentiate for each child, in a generation that pays for it."""
         raise NotImplementedError
 
+    def _to_differentiate(self, note: Note, context: Context[Layout]) -> Tensor | None:
+        """One point a run whose Jacobian is wanted. The last children are dropped to pay."""
+        return None
+
     def _with_gradient(self, note: Note, gradient: Tensor) -> Note:
-        """The note that `tell` gets after that backward pass."""
+        """The note that `tell` gets after either kind of backward pass."""
         raise NotImplementedError
 
     def _first_archive(self, first: Points) -> Points:

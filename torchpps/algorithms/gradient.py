@@ -44,7 +44,7 @@ class PPSGradient(PPSPlus):
     def _costs(self) -> tuple[int, ...]:
         return (2,) * self.steps + (1,)
 
-    def _phase(self, generation: int, generations: int) -> Hashable:
+    def _phase(self, generation: int, generations: int, layout: Any = None) -> Hashable:
         turn = (generation - 1) % (self.steps + 1)
         return "breed" if turn == 0 else "walk" if turn < self.steps else "arrive"
 

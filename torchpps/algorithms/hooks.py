@@ -20,6 +20,10 @@ class Hooks:
     def __init__(self, algorithm: Algorithm) -> None:
         self.costs = algorithm._costs
         self.for_run = algorithm._for_run
+        self.layout_for = algorithm._layout_for
+        self.scratch_numbers = algorithm._scratch_numbers
+        self.to_differentiate = algorithm._to_differentiate
+        self.reads_constraints = algorithm._reads_constraints or not is_built_in(algorithm)
         self.phase = algorithm._phase
         self.reads_device = algorithm._reads_device
         self.penalty = algorithm._penalty

@@ -96,7 +96,7 @@ class PPSM2M(ImprovedEpsilon, M2M):
     merge_at: float = parameter(0.9, most=1)
     box_size: float = parameter(0.01)
 
-    def _phase(self, generation: int, generations: int) -> str:
+    def _phase(self, generation: int, generations: int, layout: Any = None) -> str:
         return "merged" if generation > self.merge_at * generations else "split"
 
     def _reads_device(self, phase: Hashable) -> bool:

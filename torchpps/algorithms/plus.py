@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Context, State, box_of
+from torchpps.algorithms.base import Context, State, box_of, relative_penalty
 from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import PushPull, stage_diagnostics
 from torchpps.ops import decomposition, epsilon, lookup, random, scaling, variation
@@ -83,8 +83,7 @@ class PPSPlus(PushPull):
         return False
 
     def _penalty(self, misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
-        # The floor keeps a tiny miss of a huge constraint from rounding to feasible.
-        return (misses / typical).sum(-1).clamp(min=violation.detach().sign() * 1e-30)
+        return relative_penalty(misses, violation, typical)
 
     def init(self, first: Points, context: Context) -> tuple[Points, Any]:
         return first, Memory(scaling.best(first.f), self._first_stage(first))

@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import re
+import time
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,7 @@ def run_problem(
     initial: Path | None,
     front: Path | None,
     time_limit: float | None,
+    stop_at_convergence: bool,
     log_each_seed: bool,
 ) -> None:
     sizes = {"variables": variables, "objectives": objectives}
@@ -72,7 +74,7 @@ def run_problem(
         print(f"Resuming after {begun[0].evaluations:,} evaluations", flush=True)
 
     # A checkpoint that is already complete gives its result without a call of the callback.
-    completed = True
+    completed, started = True, time.monotonic()
 
     def note_completion(optimizer: Optimizer) -> None:
         nonlocal completed
@@ -90,6 +92,7 @@ def run_problem(
             checkpoint=folder.checkpoint,
             callback=note_completion,
             time_limit=time_limit,
+            stop_at_convergence=stop_at_convergence,
         )
     except KeyboardInterrupt:
         if folder.has_runs(folder.checkpoint):
@@ -105,7 +108,10 @@ def run_problem(
         folder.finish(result)
         _report(result, target, f"Results, front and TensorBoard logs are in {folder.path}")
     else:
-        _leave_unfinished(folder, result, target, "Reached the time limit")
+        is_late = time_limit is not None and time.monotonic() - started >= time_limit
+        _leave_unfinished(
+            folder, result, target, "Reached the time limit" if is_late else "Converged"
+        )
 
 
 def _leave_unfinished(folder: RunFolder, result: Result, front: Tensor | None, why: str) -> None:
@@ -120,10 +126,11 @@ def _report(result: Result, front: Tensor | None, ending: str) -> None:
 
 def _heading(settings: dict[str, Any]) -> str:
     algorithm, runs = settings["algorithm"], len(settings["seeds"])
+    engine = f" ({settings['engine']})" if "engine" in settings else ""
     return (
         f"{algorithm['name']} on {settings['problem']['name']}: {runs} run{'s' * (runs > 1)} of "
         f"{settings['evaluations']:,} evaluations, population {algorithm['population']}, "
-        f"{settings['dtype']} on {settings['device']}"
+        f"{settings['dtype']} on {settings['device']}{engine}"
     )
 
 

@@ -25,15 +25,18 @@ class Checkpoint(NamedTuple):
     generations: int
     tensors: dict[str, Tensor]
     kept: Kept | None
+    has_autograd: bool
 
 
-def write(path: PathLike, result: Result, generations: int, runs: Runs, kept: Kept | None) -> None:
+def write(
+    path: PathLike, result: Result, facts: dict[str, Any], runs: Runs, kept: Kept | None
+) -> None:
     tensors, header = to_parts(result)
     tensors |= named_tensors(runs, "checkpoint")
     if kept is not None:
         tensors |= named_tensors(kept.fronts, "start")
         header["start_is_confirmed"] = kept.is_confirmed
-    storage.write_atomically(path, storage.encode(tensors, header | {"generations": generations}))
+    storage.write_atomically(path, storage.encode(tensors, header | facts))
 
 
 def read(path: PathLike, settings: dict[str, Any]) -> Checkpoint | None:
@@ -65,7 +68,9 @@ def read(path: PathLike, settings: dict[str, Any]) -> Checkpoint | None:
             for run in range(len(result))
         )
         kept = Kept(tuple(fronts), header["start_is_confirmed"])
-    return Checkpoint(result, header["generations"], tensors, kept)
+    return Checkpoint(
+        result, header["generations"], tensors, kept, header.get("has_autograd", False)
+    )
 
 
 def record_for(path: PathLike, settings: dict[str, Any]) -> Record:
@@ -89,8 +94,8 @@ def restore_runs(path: PathLike, checkpoint: Checkpoint, search: Search) -> Runs
     try:
         objectives = len(checkpoint.result.objective_names)
         constraints = tensors["checkpoint.typical_miss"].shape[-1]
-        search.prepare(objectives, constraints)
-        x = search.first_proposal([]).x
+        equalities = int(tensors.get("checkpoint.is_equality", torch.zeros(1))[0].sum())
+        x = search.first_proposal().x
         f, misses = (
             x.new_zeros(len(x), objectives, x.shape[1]),
             x.new_zeros(*x.shape[:2], constraints),
@@ -98,7 +103,8 @@ def restore_runs(path: PathLike, checkpoint: Checkpoint, search: Search) -> Runs
         width = tensors.get("checkpoint.state.population.extras", x[..., :0]).shape[-1]
         extras = x.new_zeros(*x.shape[:2], width)
         # Format 1 kept no constraint values, so they stay unknown for the points that it holds.
-        template = search.start(x, Outcome(f, misses, misses + torch.nan, extras, x))
+        outcome = Outcome(f, misses, misses + torch.nan, extras, x, equalities)
+        template = search.start(x, outcome, checkpoint.has_autograd)
         stored = (
             tensors.get(name, like) if name.endswith(_SINCE_FORMAT_2) else tensors[name]
             for name, like in named_tensors(template, "checkpoint").items()

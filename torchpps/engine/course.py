@@ -5,19 +5,21 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import moocore
 import torch
 from torch import Tensor
 
-from torchpps import checks
+from torchpps import checks, kernels
 from torchpps.algorithms import Algorithm, get_algorithm, hooks
 from torchpps.engine import checkpoint as checkpoints
 from torchpps.engine import devices, memory, reporting
 from torchpps.engine.head_start import HeadStart, Kept, lead
 from torchpps.engine.initial import starting_points
-from torchpps.engine.outcome import outcome_of
+from torchpps.engine.outcome import Outcome, outcome_of
 from torchpps.engine.repairing import repaired
 from torchpps.engine.schedule import Schedule
 from torchpps.engine.search import Proposal, Runs, Search
+from torchpps.engine.slopes import may_have_slopes, slopes_at
 from torchpps.engine.space import Space
 from torchpps.files.record import Record
 from torchpps.files.storage import PathLike
@@ -116,7 +118,12 @@ class Course:
             "dtype": devices.dtype_name(chosen),
             "device": str(place),
             "compile": compiles,
-            "versions": {"torchpps": __version__, "torch": str(torch.__version__)},
+            "engine": self._engine(),
+            "versions": {
+                "torchpps": __version__,
+                "torch": str(torch.__version__),
+                "moocore": moocore.__version__,
+            },
         }
         self._moment: Moment | None = None
         self._asked: Asked | None = None
@@ -159,13 +166,15 @@ class Course:
 
     def _ask(self, moment: Moment | None) -> Asked:
         search, space = self.search, self.search.space
-        if moment is None:
-            generation, kept, proposal = 0, None, search.first_proposal([])
-        else:
-            generation, kept = moment.generations, moment.kept
-            proposal = search.propose(moment.runs, generation)
-        x = space.decode(proposal.x)
+        generation, kept = (0, None) if moment is None else (moment.generations, moment.kept)
         due = self._start.due(generation, kept) if self._start else []
+        if moment is None:
+            proposal = search.first_proposal()
+        elif due:  # Start points may need every place.
+            proposal = search.propose(moment.runs, generation)
+        else:
+            proposal = search.with_slopes(moment.runs, generation, self.slopes_at)
+        x = space.decode(proposal.x)
         if due:
             searched, x = lead(due, space, proposal.x, x)
             proposal = proposal._replace(x=searched)
@@ -177,16 +186,31 @@ class Course:
         x, leaf = space.with_graph(x) if self.schedule.differentiates(generation) else (x, x)
         return Asked(generation, proposal, x, leaf, due)
 
+    def slopes_at(self, x: Tensor) -> Tensor | None:
+        return slopes_at(x, self.problem, self.search.space)
+
+    def _outcome(self, told: Evaluation, x: Tensor, leaf: Tensor) -> Outcome:
+        space = self.search.space
+        with torch.set_grad_enabled(x.requires_grad):
+            carried = space.carry(x) if space.carried else None
+            return outcome_of(told, leaf, self.problem.maximize, carried)
+
+    def usual_outcome(self, told: Evaluation, x: Tensor, leaf: Tensor) -> Outcome | None:
+        """None unless the function has returned the same things as before."""
+        return self._outcome(told, x, leaf) if _fits(self.started(), Form.of(told)) else None
+
+    def arrive(self, generations: int, runs: Runs) -> None:
+        """Takes over runs that have been advanced elsewhere, past no snapshot."""
+        self._moment = self.started()._replace(generations=generations, runs=runs)
+
     def _after(self, moment: Moment | None, asked: Asked, told: Evaluation, form: Form) -> Moment:
         search, (generation, proposal, x, leaf, due) = self.search, asked
-        carried = search.space.carry(x) if search.space.carried else None
-        with torch.set_grad_enabled(x.requires_grad):
-            outcome = outcome_of(told, leaf, self.problem.maximize, carried)
+        outcome = self._outcome(told, x, leaf)
         if moment is None:
             scoring = self._scoring(form.objectives)
             sizes = reporting.usual_sizes(outcome.constraints, max(map(len, due), default=0))
-            search.prepare(form.objectives, outcome.misses.shape[2])
-            moment = Moment(1, search.start(proposal.x, outcome), (), scoring, form, sizes, None)
+            runs = search.start(proposal.x, outcome, may_have_slopes(self.problem))
+            moment = Moment(1, runs, (), scoring, form, sizes, None)
         else:
             runs = search.advance(moment.runs, generation, proposal, outcome)
             moment = moment._replace(generations=generation + 1, runs=runs, form=form)
@@ -285,11 +309,27 @@ class Course:
         if moment.kept:
             snapshots = (*snapshots[:-1], with_fronts(snapshots[-1], [run.f for run in runs]))
         history = make_history(snapshots, moment.scoring)
+        self.settings["engine"] = self._engine()
         return make_result(runs, copy.deepcopy(self.settings), history, self.record)
+
+    def _engine(self) -> str:
+        """What takes the algorithm's steps."""
+        if self.search.steps.compiled:
+            return "compiled"
+        return (
+            "kernels" if self.search.space.lower.is_cpu and kernels.are_running() else "tensor ops"
+        )
+
+    def heeds_constraints(self) -> bool:
+        """Whether no run still forgives a violation, as one does while it pushes or pulls."""
+        runs = self.started().runs
+        epsilon = self.search.algorithm.diagnostics(runs.state.memory).get("epsilon")
+        return epsilon is None or not runs.typical_miss.shape[2] or not epsilon.any()
 
     def save(self, path: PathLike) -> None:
         moment = self.started()
-        checkpoints.write(path, self.result(), moment.generations, moment.runs, moment.kept)
+        facts = {"generations": moment.generations, "has_autograd": self.search.has_autograd}
+        checkpoints.write(path, self.result(), facts, moment.runs, moment.kept)
 
     def resume(self, path: PathLike) -> None:
         stored = checkpoints.read(path, self.settings)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpps.engine.concerns import of_values
 from torchpps.engine.outcome import flip_maximized
 from torchpps.engine.search import Runs, Search
 from torchpps.ops import epsilon
@@ -14,7 +13,6 @@ from torchpps.ops.points import Points, take_columns
 from torchpps.ops.ranking import first_front
 from torchpps.problem.outputs import Form
 from torchpps.results.history import Snapshot
-from torchpps.results.result import Result
 from torchpps.results.run import Found, best_solutions
 from torchpps.results.scoring import Scoring
 
@@ -63,11 +61,6 @@ def best_of_runs(sources: Sequence[Found], scoring: Scoring) -> list[Found]:
         best_solutions(min(own, key=lambda source: float(source.violation.min())), scoring)
         for own in candidates
     ]
-
-
-def concerns(result: Result) -> list[str]:
-    """What a user should be warned of, whichever algorithm found `result`."""
-    return list(of_values(result).values())
 
 
 def usual_sizes(constraints: Tensor, known: int) -> Tensor:

@@ -1,20 +1,22 @@
 """Steps all runs through an algorithm. It reads nothing back from the device and keeps no state."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpps import kernels
 from torchpps.algorithms import hooks
-from torchpps.algorithms.base import Algorithm, Context, State
+from torchpps.algorithms.base import Algorithm, Context, State, Task
 from torchpps.engine import memory, rules
 from torchpps.engine.compiling import Steps
 from torchpps.engine.outcome import Outcome
 from torchpps.engine.schedule import Schedule
 from torchpps.engine.space import Space
 from torchpps.ops import random, scaling
-from torchpps.ops.points import Points, checked_values
+from torchpps.ops.points import Points, checked_values, padded
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import clip
 from torchpps.problem.gradients import no_gradient
@@ -39,6 +41,17 @@ class Proposal(NamedTuple):
     context: Context | None = None
 
 
+class Weighed(NamedTuple):
+    """An `Outcome` with its constraints summed up. Each tensor has runs as its leading axis."""
+
+    f: Tensor
+    violation: Tensor
+    penalty: Tensor
+    constraints: Tensor
+    extras: Tensor
+    gradient: Tensor | None = None
+
+
 class Search:
     def __init__(
         self,
@@ -59,31 +72,38 @@ class Search:
         self._runs_at_once = len(seeds)
         memory.keep_heap_warm()
 
-    def prepare(self, objectives: int, constraints: int) -> None:
+    def _prepare(self, outcome: Outcome, has_autograd: bool) -> None:
         """Builds what depends on the sizes that the first evaluation reveals."""
-        like = self._box[0]
-        points = max(self.algorithm.population, self.schedule.children)
-        size = memory.Size(len(like), points, like.shape[2], objectives, like.dtype, constraints)
+        like, schedule, space = self._box[0], self.schedule, self.space
+        sizes = like.shape[2], outcome.f.shape[1], outcome.misses.shape[2], outcome.equality_count
+        kinds = space.has_integers, space.has_reals, has_autograd
+        self._plan(Task(*sizes, schedule.children, schedule.generations, *kinds))
+
+    def _plan(self, task: Task) -> None:
+        like, self._task = self._box[0], task
+        has_kernels = like.is_cpu and kernels.are_running() and not self.steps.compiled
+        scratch = self.hooks.scratch_numbers(task, has_kernels) * like.dtype.itemsize
+        points = max(self.algorithm.population, task.children)
+        shape = len(like), points, task.variables, task.objectives
+        size = memory.Size(*shape, like.dtype, task.constraints, scratch)
         self._runs_at_once = memory.runs_at_once(size, like.device)
 
         def place(constant: Tensor) -> Tensor:
             return constant.to(like.dtype if constant.is_floating_point() else None).to(like.device)
 
-        self._layout = map_tensors(place, self.algorithm.layout(objectives))
+        self._layout = map_tensors(place, self.hooks.layout_for(task))
 
-    def first_proposal(self, known: Sequence[Tensor]) -> Proposal:
-        """Uniform points, led in each run by its `known` ones."""
+    def first_proposal(self) -> Proposal:
         lower, upper, span, _ = self._box
         runs, _, variables = lower.shape
         (u,) = random.uniforms(self._keys, [self.schedule.first * variables], lower.dtype)
         x = lower + u.view(runs, -1, variables) * span
-        for run, points in enumerate(known):
-            x[run, : len(points)] = points.to(x.dtype).to(x.device)
         return Proposal(clip(x, lower, upper))
 
-    def start(self, x: Tensor, outcome: Outcome) -> Runs:
+    def start(self, x: Tensor, outcome: Outcome, has_autograd: bool) -> Runs:
+        self._prepare(outcome, has_autograd)
         typical = scaling.positive_or(scaling.worst(outcome.misses.detach().mT).mT, 1.0)
-        first, invalid = self._points(x, outcome, typical)
+        first, invalid = _points(x, self._weigh(outcome, typical))
         equalities = outcome.equalities()
         context = self._context(0, "init", *equalities)
         state = self._step_in_parts(
@@ -104,13 +124,56 @@ class Search:
             rules.check_proposal(x, note, context, reads_values=context.key.device.type == "cpu")
         return Proposal(x, note, context)
 
+    @property
+    def has_autograd(self) -> bool:
+        return self._task.has_autograd
+
+    @property
+    def shape(self) -> Hashable:
+        """Equal for the searches of one algorithm and budget whose runs can be stacked."""
+        task = self._task
+        sizes = task if self.hooks.reads_constraints else (task.variables, task.objectives)
+        return sizes, self.space.lower.dtype
+
+    def with_slopes(
+        self, runs: Runs, generation: int, slopes_at: Callable[[Tensor], Tensor | None]
+    ) -> Proposal:
+        """`propose`, with the Jacobian that the algorithm may want, and without the last children.
+
+        Where the function turns out to have none, the search goes on as on a black box.
+        """
+        x, note, context = proposal = self.propose(runs, generation)
+        assert context is not None
+        point = self.hooks.to_differentiate(note, context)
+        if point is None:
+            return proposal
+        if (slopes := slopes_at(point)) is not None:
+            note = self.hooks.with_gradient(note, slopes)
+        else:
+            self._plan(self._task._replace(has_autograd=False))
+            x, note, context = self.propose(runs, generation)
+        return Proposal(x[:, : -self._task.jacobian_cost], note, context)
+
     def advance(self, runs: Runs, generation: int, proposal: Proposal, outcome: Outcome) -> Runs:
+        return self.absorb(runs, generation, proposal, self.weigh(runs, generation, outcome))
+
+    def weigh(self, runs: Runs, generation: int, outcome: Outcome) -> Weighed:
+        """The part of `advance` that depends on the problem's number of constraints."""
+        weighed = self._weigh(outcome, runs.typical_miss)
+        if not self.schedule.differentiates(generation):
+            return weighed
+        context = self._context(generation, "tell", runs.is_equality, runs.tolerance)
+        return weighed._replace(gradient=self._gradient(runs, context, outcome))
+
+    def absorb(self, runs: Runs, generation: int, proposal: Proposal, weighed: Weighed) -> Runs:
         x, note, context = proposal
         assert context is not None
         context = context._replace(step="tell")
-        if self.schedule.differentiates(generation):
-            note = self.hooks.with_gradient(note, self._gradient(runs, context, outcome))
-        children, invalid = self._points(x, outcome, runs.typical_miss)
+        if weighed.gradient is not None:
+            note = self.hooks.with_gradient(note, weighed.gradient)
+        children, invalid = _points(x, weighed)
+        if x.shape[1] < context.children:
+            children = padded(children, context.children)
         state = self._step_in_parts(
             lambda *parts: self.steps.call(hooks.advance, *parts),
             runs.state,
@@ -166,16 +229,14 @@ class Search:
             self.schedule.children,
             self._layout,
             step,
-            self.hooks.phase(generation, generations),
+            self.hooks.phase(generation, generations, self._layout),
         )
 
-    def _points(self, x: Tensor, outcome: Outcome, typical: Tensor) -> tuple[Points, Tensor]:
-        """The evaluated points, and how many of each run are invalid."""
+    def _weigh(self, outcome: Outcome, typical: Tensor) -> Weighed:
         misses = outcome.misses.detach()
         violation = misses.sum(-1)
         penalty = self.hooks.penalty(misses, violation, typical)
-        values, invalid = checked_values(outcome.f.detach(), violation, penalty)
-        return Points(x, values, outcome.constraints, outcome.extras), invalid
+        return Weighed(outcome.f.detach(), violation, penalty, outcome.constraints, outcome.extras)
 
     def _gradient(self, runs: Runs, context: Context, outcome: Outcome) -> Tensor:
         """One backward pass. It leaves the gradients of the function's own parameters alone."""
@@ -189,3 +250,20 @@ class Search:
         if gradient is None:
             raise no_gradient(self.algorithm.name, "its objectives are detached from x")
         return gradient.contiguous()  # Sums along a strided axis round by position.
+
+
+def stacked_search(searches: Sequence[Search]) -> Search:
+    """The search of all their runs, one after another. Raises if they do not fit in memory."""
+    stacked = copy.copy(searches[0])
+    stacked._keys, stacked._box = map_tensors(
+        lambda *parts: torch.cat(parts), *((each._keys, each._box) for each in searches)
+    )
+    if len(searches) > 1:
+        stacked._plan(max((each._task for each in searches), key=lambda task: task.constraints))
+    return stacked
+
+
+def _points(x: Tensor, weighed: Weighed) -> tuple[Points, Tensor]:
+    """The evaluated points, and how many of each run are invalid."""
+    values, invalid = checked_values(*weighed[:3])
+    return Points(x, values, weighed.constraints, weighed.extras), invalid

@@ -35,7 +35,9 @@ class Space:
         )
         self._least, self._most, self._middle = least.to(device), most.to(device), middle.to(device)
         self._is_whole, self._is_log = is_whole.to(device), is_log.to(device)
-        self.is_integer = self._is_whole & ~self._is_log
+        is_integer = is_whole & ~is_log
+        self.is_integer = is_integer.to(device)
+        self.has_integers, self.has_reals = bool(is_integer.any()), not is_integer.all()
         self._has_wholes = bool(problem.integers or problem.choices)
         self._logs = torch.tensor(problem.log, dtype=torch.int64, device=device)
         self._catalogues = {

@@ -48,7 +48,7 @@ def take_rows(x: Tensor, index: Tensor) -> Tensor:
 
 def robust_scale(f: Tensor, ideal: Tensor) -> Tensor:
     scale = ideal.new_empty(ideal.shape)
-    call("robust_scale", len(f), f, ideal, max(1, round(0.9 * f.shape[-1])), scale)
+    call("robust_scale", len(f), f, ideal, scale)
     return scale
 
 

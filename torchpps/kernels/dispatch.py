@@ -25,7 +25,13 @@ def are_switched_on() -> bool:
 
 def are_running() -> bool:
     """Whether ordinary tensors on the CPU take the kernels."""
-    return are_switched_on() and library.load() is not None
+    return not _is_disabled.get() and _are_loaded()
+
+
+@functools.cache
+def _are_loaded() -> bool:
+    """The environment is read once, as that takes longer than many a kernel."""
+    return os.environ.get(SWITCH) != "0" and library.load() is not None
 
 
 @contextlib.contextmanager

@@ -12,7 +12,9 @@ def _indices(like: Tensor, count: int) -> Tensor:
     return like.new_empty((len(like), count), dtype=torch.int64)
 
 
-def survivors(f: Tensor, violation: Tensor, count: int, ordered: bool = False) -> Tensor:
+def survivors(
+    f: Tensor, violation: Tensor, count: int, ordered: bool = False, may_wait: bool = True
+) -> Tensor:
     chosen = _indices(f, count)
     call("survivors", len(f), f, violation, ordered, chosen)
     return chosen
@@ -71,7 +73,7 @@ def weight_towards(offsets: Tensor, tree: Any) -> Tensor:
     return weight
 
 
-def choose_members(members: Tensor, newcomers: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+def choose_members(members: Tensor, newcomers: Tensor, thinning: Any) -> tuple[Tensor, Tensor]:
     chosen, values = _indices(members, members.shape[2]), members.new_empty(members.shape)
-    call("choose_members", len(members), members, newcomers, reach, chosen, values)
+    call("choose_members", len(members), members, newcomers, *thinning, chosen, values)
     return chosen, values

@@ -3,7 +3,9 @@
 Its members come first, in the order of the first objective. The spare places hold invalid points.
 """
 
+import functools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +17,7 @@ from torchpps.ops.points import (
     Points,
     infinite_unless,
     marked_first,
+    ordered_sum,
     sum_rows,
     take,
     take_columns,
@@ -23,12 +26,21 @@ from torchpps.ops.points import (
 from torchpps.ops.ranking import first_front, order_keys
 from torchpps.ops.variation import power
 
-# A point is dropped if it trails another by a thousand times what it gains on it. Without this,
-# far points that hug an axis are never dominated.
-_TRADE_OFF_LIMIT = 1e-3
-# Where a neighbour is better, the gap to it counts for less, so the laggard of a pair goes first.
-_LAG_DISCOUNT = 0.5
+_NEAREST = 1e-8  # The least squared distance, whose inverse to the fourth fits in float32.
 _FAR = 1e6
+_MOST_FOR_ALL_PAIRS = 2500
+
+
+class Thinning(NamedTuple):
+    # Neighbours are this many on each side in the first objective, or with 0 all points.
+    reach: int
+    # Where a neighbour is better, the gap to it counts for less, so that the laggard goes first.
+    lag_discount: float = 0.5
+    # A point is dropped if it gains only this share of what it trails another by. Without this,
+    # far points that hug an axis are never dominated.
+    trade_off_limit: float = 1e-3
+    # No more than this many extents count as trailing, so that a far new region can enter.
+    most_traded: float = math.inf
 
 
 def empty_archive(like: Points, capacity: int) -> Points:
@@ -59,14 +71,32 @@ def update_archive(archive: Points, newcomers: Points) -> Points:
 
     Places that are left over come last, and hold invalid points.
     """
-    objectives, points = archive.f.shape[1], archive.x.shape[1] + newcomers.x.shape[1]
-    reach = 2 if objectives <= 2 else min(round(0.6 * math.sqrt(points)), 32)
-    chosen, values = _choose_members(archive.values, newcomers.values, reach)
+    return thinned_archive(archive, newcomers, Thinning(_reach(archive, newcomers)))
+
+
+def even_thinning(archive: Points, newcomers: Points) -> Thinning:
+    """From three objectives on, it is slower than `update_archive`, and spaces more evenly."""
+    objectives = archive.f.shape[1]
+    is_cheap = archive.x.shape[1] + newcomers.x.shape[1] <= _MOST_FOR_ALL_PAIRS
+    reach = 0 if objectives > 2 and is_cheap else _reach(archive, newcomers)
+    # A strong discount bends the spacing, but many objectives need its push to the front.
+    return Thinning(reach, lag_discount=0.9 if objectives == 3 else 0.5, most_traded=10.0)
+
+
+def _reach(archive: Points, newcomers: Points) -> int:
+    points = archive.x.shape[1] + newcomers.x.shape[1]
+    return 2 if archive.f.shape[1] <= 2 else min(round(0.6 * math.sqrt(points)), 32)
+
+
+def thinned_archive(archive: Points, newcomers: Points, thinning: Thinning) -> Points:
+    chosen, values = _choose_members(archive.values, newcomers.values, thinning)
     return take_from(archive, newcomers, chosen)._replace(values=values)
 
 
 @fused(selection.choose_members)
-def _choose_members(members: Tensor, newcomers: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+def _choose_members(
+    members: Tensor, newcomers: Tensor, thinning: Thinning
+) -> tuple[Tensor, Tensor]:
     """From the `values` of both: who takes each place, and the places' values."""
     capacity, both = members.shape[2], torch.cat([members, newcomers], dim=2)
     values = both + infinite_unless(1 - both[:, -2].sign())[:, None]
@@ -76,14 +106,19 @@ def _choose_members(members: Tensor, newcomers: Tensor, reach: int) -> tuple[Ten
     extent = scaling.positive_or(scaling.worst(old_f) - scaling.best(old_f), extent)
     scaled = ((f - best) / extent).nan_to_num(nan=torch.inf, posinf=torch.inf)
 
-    order, is_front = first_front(scaled + _TRADE_OFF_LIMIT * sum_rows(scaled)[:, None])
+    traded = sum_rows(scaled.clamp(max=thinning.most_traded))
+    order, is_front = first_front(scaled + thinning.trade_off_limit * traded[:, None])
     order = order.gather(1, marked_first(is_front))
     place = torch.arange(order.shape[1], device=order.device)
     found = is_front.sum(1, keepdim=True)
     is_spare = (place - found + 1).clamp(0, 1).to(f.dtype)
 
     scaled = take_columns(scaled, order).clamp(max=_FAR) + 2 * _FAR * is_spare[:, None]
-    burden = torch.maximum(_crowdedness(scaled, reach), is_spare * torch.finfo(torch.float32).max)
+    if thinning.reach:
+        burden = _crowdedness(scaled, thinning.reach, thinning.lag_discount)
+    else:
+        burden = _energy(scaled, is_spare == 0, order < capacity, thinning.lag_discount)
+    burden = torch.maximum(burden, is_spare * torch.finfo(torch.float32).max)
     priority = (order_keys(burden.float()) << 16) + place
     is_kept = priority <= priority.kthvalue(capacity, dim=1, keepdim=True).values
     kept = marked_first(is_kept)[:, :capacity]
@@ -92,7 +127,7 @@ def _choose_members(members: Tensor, newcomers: Tensor, reach: int) -> tuple[Ten
     return chosen, take_columns(values, chosen) + infinite_if_spare[:, None]
 
 
-def _crowdedness(scaled: Tensor, reach: int) -> Tensor:
+def _crowdedness(scaled: Tensor, reach: int, lag_discount: float) -> Tensor:
     """How closely each point is hemmed in by points that would outlast it.
 
     Counting only those keeps one member of every cluster, so many points can go in one step.
@@ -108,7 +143,7 @@ def _crowdedness(scaled: Tensor, reach: int) -> Tensor:
         return (before.amin(1) + 1e-18).reciprocal() + (after.amin(1) + 1e-18).reciprocal()
 
     before, after = (
-        sum_rows(leaky_relu(side - scaled[:, :, None], _LAG_DISCOUNT).square_())
+        sum_rows(leaky_relu(side - scaled[:, :, None], lag_discount).square_())
         for side in around(scaled, -_FAR)
     )
     own = pressure(before, after)
@@ -117,3 +152,21 @@ def _crowdedness(scaled: Tensor, reach: int) -> Tensor:
     goes_first_before = theirs_before.sign_().clamp_(min=0)
     goes_first_after = theirs_after.sign_().add_(1).clamp_(max=1)
     return pressure(before + _FAR * goes_first_before, after + _FAR * goes_first_after)
+
+
+def _energy(scaled: Tensor, is_found: Tensor, is_member: Tensor, lag_discount: float) -> Tensor:
+    """Like `_crowdedness`, as the sum of distances to the power -8 over all points.
+
+    Who outlasts whom is judged against the old members alone, and for a newcomer without the one
+    that it would replace. So each swap lowers the energy, and the spacing settles.
+    """
+    rows = (row[:, None] - row[..., None] for row in scaled.unbind(1))
+    gaps = functools.reduce(Tensor.add_, (leaky_relu(row, lag_discount).square_() for row in rows))
+    place = torch.arange(scaled.shape[2], device=scaled.device)
+    others = is_found[:, None] & (place != place[:, None])
+    pressure = (gaps + _NEAREST).reciprocal_().square_().square_().mul_(others)
+    of_members = pressure * is_member[:, None]
+    nearest = of_members.amax(2, keepdim=True).masked_fill(is_member[..., None], torch.inf)
+    own = ordered_sum(of_members.mul_(of_members < nearest))
+    outlasts = (own.mT < own) | ((own.mT == own) & (place < place[:, None]))
+    return ordered_sum(pressure.mul_(outlasts))[..., 0]

@@ -63,6 +63,18 @@ def join(first: Points, *others: Points) -> Points:
     )
 
 
+def invalid_where(points: Points, mask: Tensor) -> Points:
+    """`points` with those of `mask` made invalid, and so last in any selection."""
+    return Points(points.x, points.values.masked_fill(mask[:, None], torch.inf), *points[2:])
+
+
+def padded(points: Points, count: int) -> Points:
+    """`points` followed by invalid ones, `count` in all."""
+    runs, given, _ = points.x.shape
+    places = torch.arange(count, device=points.x.device).expand(runs, -1)
+    return invalid_where(take(points, places.clamp(max=given - 1)), places >= given)
+
+
 def stored(values: Tensor, *shape: int) -> Tensor:
     """`values` reshaped so that the compiler stores them, and does not redo an op on each use."""
     shape = shape or tuple(values.shape)
@@ -121,6 +133,13 @@ def sum_rows(values: Tensor) -> Tensor:
     for row in rest:
         total = total + row
     return total
+
+
+def ordered_sum(values: Tensor, axis: int = -1) -> Tensor:
+    """A sum that keeps its axis. The CPU adds in order and in float64, which a kernel can match."""
+    if not values.is_cpu or not values.shape[axis]:
+        return values.sum(axis, keepdim=True)
+    return values.cumsum(axis).narrow(axis, -1, 1)
 
 
 def infinite_unless(mask: Tensor) -> Tensor:

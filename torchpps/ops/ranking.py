@@ -19,9 +19,12 @@ def order_keys(values: Tensor) -> Tensor:
 
 
 @fused(selection.survivors)
-def survivors(f: Tensor, violation: Tensor, count: int, ordered: bool = False) -> Tensor:
+def survivors(
+    f: Tensor, violation: Tensor, count: int, ordered: bool = False, may_wait: bool = True
+) -> Tensor:
     """The best `count` points of the whole population, by `rank`."""
-    return rank(f, order_keys(violation), count, ordered=ordered)[:, :count]
+    one_group = None if may_wait else torch.zeros_like(violation, dtype=torch.int64)
+    return rank(f, order_keys(violation), count, one_group, ordered=ordered)[:, :count]
 
 
 def rank(

@@ -5,11 +5,12 @@
 
 namespace kernels {
 
-constexpr double kTradeOffLimit = 1e-3, kLagDiscount = 0.5, kFar = 1e6;
+constexpr double kFar = 1e6, kNearest = 1e-8;
 
 // `scaled` has rows of `width` values, in which the points start at `reach`.
 template <class T>
-T* crowdedness(Run& run, const T* scaled, int objectives, int width, int points, int reach) {
+T* crowdedness(Run& run, const T* scaled, int objectives, int width, int points, int reach,
+               T lag) {
   T* gaps = run.filled<T>(Index(2) * reach * points, 0);
   auto shift_of = [&](int side) { return side < reach ? side - reach : side - reach + 1; };
   for (int side = 0; side < 2 * reach; ++side)
@@ -18,7 +19,7 @@ T* crowdedness(Run& run, const T* scaled, int objectives, int width, int points,
       T* __restrict gap = gaps + Index(side) * points;
       for (int i = 0; i < points; ++i) {
         T lead = other[i] - own[i];
-        lead = at_least(lead, lead * T(kLagDiscount));
+        lead = at_least(lead, lead * lag);
         gap[i] += lead * lead;
       }
     }
@@ -42,17 +43,55 @@ T* crowdedness(Run& run, const T* scaled, int objectives, int width, int points,
   });
 }
 
+// `order` tells the old members, which are below `capacity`, from the newcomers.
+template <class T>
+T* energy(Run& run, const T* scaled, int objectives, int width, int found, const int* order,
+          int capacity, T lag) {
+  T* pressure = run.filled<T>(Index(found) * found, 0);
+  T* nearest = run.filled<T>(found, 0);
+  for (int j = 0; j < found; ++j) {
+    T* __restrict row = pressure + Index(j) * found;  // What j puts on each point.
+    for (int k = 0; k < objectives; ++k) {
+      const T *own = scaled + k * width, other = own[j];
+      for (int i = 0; i < found; ++i) {
+        T lead = at_least(other - own[i], (other - own[i]) * lag);
+        row[i] += lead * lead;
+      }
+    }
+    for (int i = 0; i < found; ++i) {
+      T closeness = 1 / (row[i] + T(kNearest));
+      row[i] = (closeness * closeness) * (closeness * closeness);
+    }
+    row[j] = 0;
+    if (order[j] < capacity)
+      for (int i = 0; i < found; ++i) nearest[i] = at_least(nearest[i], row[i]);
+  }
+  for (int i = 0; i < found; ++i) nearest[i] = order[i] < capacity ? infinity<T> : nearest[i];
+  auto total = [&](auto counted) {
+    double* __restrict sums = run.filled<double>(found, 0);
+    for (int j = 0; j < found; ++j) {
+      const T* row = pressure + Index(j) * found;
+      for (int i = 0; i < found; ++i) sums[i] += counted(i, j, row[i]) ? row[i] : T(0);
+    }
+    T* rounded = run.scratch<T>(found);
+    return std::copy_n(sums, found, rounded) - found;
+  };
+  const T* own = total([&](int i, int j, T push) { return (order[j] < capacity) & (push < nearest[i]); });
+  return total([own](int i, int j, T) { return (own[j] < own[i]) | ((own[j] == own[i]) & (j < i)); });
+}
+
 // Leads `order` by the `capacity` least crowded of its first `found` points.
 template <class T>
 void thin(Run& run, const T* scaled, int objectives, int points, int* order, int found,
-          int capacity, int reach) {
+          int capacity, int reach, T lag) {
   int width = points + 2 * reach, counted = std::min(points, found + reach);
   T* padded = run.filled<T>(objectives * width, -kFar);
   for (int k = 0; k < objectives; ++k)
     for (int i = 0; i < std::min(points, counted + reach); ++i)
       padded[k * width + reach + i] =
           at_most(scaled[k * points + order[i]], T(kFar)) + T(i < found ? 0 : 2 * kFar);
-  const T* burden = crowdedness(run, padded, objectives, width, counted, reach);
+  const T* burden = reach ? crowdedness(run, padded, objectives, width, counted, reach, lag)
+                          : energy(run, padded, objectives, width, found, order, capacity, lag);
   auto* keys = run.scratch<Key<float>>(found);
   for (int i = 0; i < found; ++i) keys[i] = key_of(float(burden[i]));
   auto most = Sorter<Key<float>>(run, found).kth(keys, found, capacity - 1);
@@ -65,8 +104,8 @@ void thin(Run& run, const T* scaled, int objectives, int points, int* order, int
 }
 
 template <class T>
-void choose_members(Run& run, Rows<T> members, Rows<T> newcomers, Index reach, Row<Index> chosen,
-                    Rows<T> values) {
+void choose_members(Run& run, Rows<T> members, Rows<T> newcomers, Index reach, double lag,
+                    double trade_off, double most_traded, Row<Index> chosen, Rows<T> values) {
   int rows = members.size(0), objectives = rows - 2, capacity = members.size(1);
   int points = capacity + newcomers.size(1);
   require(newcomers.size(0) == rows && objectives > 0);
@@ -88,12 +127,13 @@ void choose_members(Run& run, Rows<T> members, Rows<T> newcomers, Index reach, R
     extent = positive_or(worst_of(old, capacity) - least_of(old, capacity), extent);
     for (int i = 0; i < points; ++i) {
       T share = (f[i] - best) / extent;
-      sum[i] += scaled[k * points + i] = share == share ? share : infinity<T>;
+      scaled[k * points + i] = share == share ? share : infinity<T>;
+      sum[i] += at_most(scaled[k * points + i], T(most_traded));
     }
   }
   for (int k = 0; k < objectives; ++k)
     for (int i = 0; i < points; ++i)
-      mixed[k * points + i] = scaled[k * points + i] + T(kTradeOffLimit) * sum[i];
+      mixed[k * points + i] = scaled[k * points + i] + T(trade_off) * sum[i];
 
   Ranker<T> ranker(run, objectives, points, [&](int k) { return mixed + k * points; });
   int *order = all_points(run, points), *rest = run.scratch<int>(points), found = 0, left = 0;
@@ -105,7 +145,7 @@ void choose_members(Run& run, Rows<T> members, Rows<T> newcomers, Index reach, R
     found += is_front[i], left += !is_front[i];
   }
   std::copy_n(rest, left, order + found);
-  if (found > capacity) thin(run, scaled, objectives, points, order, found, capacity, reach);
+  if (found > capacity) thin(run, scaled, objectives, points, order, found, capacity, reach, T(lag));
   std::copy_n(order, capacity, chosen.data);
   for (int k = 0; k < rows; ++k)
     for (int i = 0; i < capacity; ++i)

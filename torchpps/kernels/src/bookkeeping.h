@@ -84,16 +84,18 @@ template <class T> void worst(Run&, Rows<T> f, Rows<T> greatest) {
   for (Index k = 0; k < f.size(0); ++k) greatest[k][0] = checked_worst(f[k]);
 }
 
-template <class T> void robust_scale(Run& run, Rows<T> f, Rows<T> ideal, Index rank, Rows<T> scale) {
-  int points = f.size(1);
+template <class T> T robust_scale_of(Run& run, Sorter<Key<T>>& sorter, View<T, 1> f, T ideal) {
+  int points = f.size(), rank = std::max(1, int(std::nearbyint(0.9 * points)));
+  T whole = positive_or(checked_worst(f) - ideal, T(1));
+  const Key<T>* keys = keys_of(run, f.data, points);
+  T percentile = f[std::find(keys, keys + points, sorter.kth(keys, points, rank - 1)) - keys];
+  return positive_or(percentile - ideal, whole);
+}
+
+template <class T> void robust_scale(Run& run, Rows<T> f, Rows<T> ideal, Rows<T> scale) {
   ideal.expect(f.size(0), 1);
-  Sorter<Key<T>> sorter(run, points);
-  for (Index k = 0; k < f.size(0); ++k) {
-    T whole = positive_or(checked_worst(f[k]) - ideal[k][0], T(1));
-    const Key<T>* keys = keys_of(run, f[k].data, points);
-    T percentile = f[k][std::find(keys, keys + points, sorter.kth(keys, points, rank - 1)) - keys];
-    scale[k][0] = positive_or(percentile - ideal[k][0], whole);
-  }
+  Sorter<Key<T>> sorter(run, f.size(1));
+  for (Index k = 0; k < f.size(0); ++k) scale[k][0] = robust_scale_of(run, sorter, f[k], ideal[k][0]);
 }
 
 template <class T>

@@ -1,0 +1,111 @@
+"""A line of search: one point for each weight, which the children in its direction compete for."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.kernels import adapting, fused
+from torchpps.ops import decomposition, lookup, scaling
+from torchpps.ops.directions import simplex_weights
+from torchpps.ops.points import Points, sum_rows, take_columns, take_from
+
+_FARTHEST = 1e9
+# A line's scale is at least these shares of its whole extent, and of what is known of the front's.
+_LEAST_SCALE, _LEAST_KNOWN_SCALE = 0.02, 0.5
+_MIXING = 0.02  # Each objective takes on this share of their mean, so no point hugs an axis.
+_SHIFT = 0.025  # The outer weights then aim past the front's ends, and draw them out.
+_INSET = 0.01
+_NEIGHBOURS = 0.15
+
+
+class Weights(NamedTuple):
+    subproblems: decomposition.Subproblems
+    tree: lookup.WeightTree
+    mating_pools: Tensor
+    slack: float  # How much worse a point of the front can look by lying between two weights.
+
+
+class Contest(NamedTuple):
+    line: Points
+    ideal: Tensor
+    standing: Tensor  # Of each point of the line: its penalty, or if it has none, below 0.
+    gain: Tensor  # For each child, the sum of the relative improvements that it made.
+    is_promising: Tensor  # Whether a child would be wanted if it were feasible.
+
+
+def make_weights(size: int, objectives: int) -> Weights:
+    # Drawn in from the edges, where a weight of 0 would not care how bad a point is.
+    weights = (simplex_weights(size, objectives) + _INSET) / (1 + objectives * _INSET)
+    rivals, neighbours = (
+        min(4 if objectives < 3 else 10, size),
+        min(max(5, round(_NEIGHBOURS * size)), size),
+    )
+    pools = decomposition.make_subproblems(size, objectives, rivals).pools
+    inverse = 1 / weights.T.contiguous()
+    spacing = 0 if objectives == 1 else size ** (-1 / (objectives - 1))
+    return Weights(
+        decomposition.Subproblems(inverse, pools, inverse[:, pools]),
+        lookup.make_weight_tree(weights),
+        decomposition.make_subproblems(size, objectives, neighbours).pools,
+        min(spacing * (2 if objectives == 2 else 1), 0.2),
+    )
+
+
+def compete(
+    line: Points,
+    children: Points,
+    known_best: Tensor,
+    epsilon: Tensor,
+    known_worst: Tensor,
+    weights: Weights,
+    own: Tensor,
+    u_turn: Tensor,
+) -> Contest:
+    """A violation up to `epsilon` is forgiven. `known_best` and `known_worst` bound the scale.
+
+    With one objective there are no directions, and a child competes at its `own` place.
+    """
+    size, objectives = line.x.shape[1], line.f.shape[1]
+    offsets, penalty, ideal = _measure(
+        line.values, children.values, known_best, known_worst, epsilon
+    )
+    home = own if objectives == 1 else lookup.weight_towards(offsets[..., size:], weights.tree)
+    subproblems, limit = weights.subproblems, min(objectives, 3)
+    holders = decomposition.replacements(offsets, penalty, subproblems, home, u_turn, limit)
+    verdict = _judge(offsets, penalty, subproblems.inverse_weights, home, holders, weights.slack)
+    return Contest(take_from(line, children, holders), ideal, *verdict)
+
+
+@fused(adapting.measure_line)
+def _measure(
+    line: Tensor, children: Tensor, known_best: Tensor, known_worst: Tensor, epsilon: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """From the `values` of both: their offsets from the ideal point, penalties, and that point.
+
+    An infeasible child does not move the ideal point, or all directions would collapse into one.
+    """
+    both, size = torch.cat([line, children], dim=2), line.shape[2]
+    f, penalty = both[:, :-2], both[:, -1].where(both[:, -1] > epsilon, 0.0)
+    feasible = f[..., size:].where(penalty[:, None, size:] == 0, torch.inf)
+    ideal = torch.minimum(known_best, scaling.best(f[..., :size])).minimum(scaling.best(feasible))
+    least = _LEAST_SCALE * (scaling.worst(f[..., :size]) - ideal)
+    least = least.maximum(_LEAST_KNOWN_SCALE * (known_worst - ideal))
+    scale = torch.maximum(scaling.robust_scale(f[..., :size], ideal), least)
+    offsets = ((f - ideal) / scale).nan_to_num(nan=_FARTHEST).clamp(0, _FARTHEST)
+    return offsets + (_MIXING / f.shape[1] * sum_rows(offsets) + _SHIFT)[:, None], penalty, ideal
+
+
+@fused(adapting.judge_line)
+def _judge(
+    offsets: Tensor, penalty: Tensor, inverse: Tensor, home: Tensor, holders: Tensor, slack: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    size = holders.shape[1]
+    old = decomposition.tchebycheff(offsets[..., :size], inverse)
+    new = decomposition.tchebycheff(take_columns(offsets, holders), inverse)
+    old_penalty, new_penalty = penalty[:, :size], penalty.gather(1, holders)
+    left = torch.where(old_penalty > 0, new_penalty / old_penalty, new / old)
+    gain = torch.zeros_like(penalty).scatter_add_(1, holders, (1 - left).where(left < 1, 0.0))
+    offered = decomposition.tchebycheff(offsets[..., size:], inverse[:, home].transpose(0, 1))
+    is_promising = (offered < old.gather(1, home) * (1 + slack)) | (old_penalty.gather(1, home) > 0)
+    return new_penalty.where(new_penalty > 0, -new.reciprocal()), gain[:, size:], is_promising

@@ -1,0 +1,106 @@
+"""Local linear models of the objectives and constraints."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.algorithms.auto.moves import spans_decades
+from torchpps.algorithms.base import Task
+from torchpps.kernels import fused, projecting
+from torchpps.ops.points import ordered_sum
+from torchpps.ops.variation import Box
+
+_MOST_MODELS, _MOST_SLOPES = 8, 1_000_000
+_DEPENDENT = 2e-3  # A normal with less than this left of its length adds nothing to the others.
+
+
+class Models(NamedTuple):
+    """Axes are (runs, models, ...). The rows are the objectives and then the constraints.
+
+    The equalities are made orthonormal, and every other row orthogonal to them, so that projection
+    converges in a few turns. A row's value is then `own` times its old one plus `mixing` times the
+    equalities'.
+    """
+
+    centre: Tensor  # (variables,)
+    scale: Tensor  # The unit of a step in each variable.
+    normals: Tensor  # (rows, variables)
+    own: Tensor  # (rows,)
+    mixing: Tensor  # (rows, equalities)
+    # The constraints on whole numbers alone, as they are but for a factor. Empty without integers.
+    whole_normals: Tensor
+    whole_factor: Tensor
+
+
+def step_units(x: Tensor, box: Box, is_integer: Tensor) -> Tensor:
+    """A variable's range, or less near the small end of one that spans decades."""
+    units = torch.where(spans_decades(box) & ~is_integer, box.span.minimum(10 * x), box.span)
+    return units.where(units > 0, 1.0)
+
+
+def fit(slopes: Tensor, centre: Tensor, box: Box, is_integer: Tensor, task: Task) -> Models:
+    """One model for each run, with an axis of models that has length 1."""
+    slopes, scale = slopes.nan_to_num(0.0, 0.0, 0.0), step_units(centre, box, is_integer)
+    steepest = _inverse((slopes * scale).abs().amax(2, keepdim=True), 0)  # Keeps squares in range.
+    normals = slopes * scale * steepest
+    factor = _inverse(_length(normals), 0)
+    normals, own, mixing = _reduced(normals * factor, steepest * factor, task.equalities)
+    whole_slopes = slopes if task.has_integers else slopes[:, :0]
+    is_whole = (whole_slopes * ~is_integer == 0).all(2, keepdim=True)
+    whole_factor = _inverse(whole_slopes.abs().amax(2, keepdim=True), 0) * is_whole
+    parts = normals, own[..., 0], mixing, whole_slopes * whole_factor, whole_factor[..., 0]
+    return Models(centre, scale, *(part[:, None] for part in parts))
+
+
+def count_for(task: Task) -> int:
+    """How many models a run keeps."""
+    slopes = (task.objectives + task.constraints) * task.variables
+    return min(max(_MOST_SLOPES // slopes, 1), _MOST_MODELS)
+
+
+def all_alike(model: Models, task: Task) -> Models:
+    return Models(*(torch.cat([part] * count_for(task), dim=1) for part in model))
+
+
+def with_newest(models: Models, newest: Models, is_measured: Tensor) -> Models:
+    """Where a run `is_measured`, `(runs, 1)`, its newest model leads and its oldest is dropped."""
+    return Models(
+        *(
+            torch.cat([new, old[:, :-1]], 1).where(is_measured.view(-1, *[1] * (old.ndim - 1)), old)
+            for new, old in zip(newest, models, strict=True)
+        )
+    )
+
+
+@fused(projecting.nearest_model)
+def nearest_model(x: Tensor, centres: Tensor, scales: Tensor) -> Tensor:
+    """For each point the model with the nearest centre, and of several the newest."""
+    gaps = (x[:, :, None] - centres[:, None]) * scales.reciprocal()[:, None]
+    return ordered_sum(gaps * gaps)[..., 0].argmin(2)
+
+
+def _reduced(normals: Tensor, own: Tensor, equalities: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Gram-Schmidt on the last rows, with the same steps taken on a record of them."""
+    _, rows, variables = normals.shape
+    if not equalities:
+        return normals, own, normals[..., :0]
+    row = torch.arange(rows, device=normals.device)[:, None]
+    is_own = row == row[-equalities:, 0]
+    table = torch.cat([normals, own * is_own], dim=2)
+    for index in range(rows - equalities, rows):
+        pivot = table[:, index, None]
+        pivot = pivot * _inverse(_length(pivot[..., :variables]), _DEPENDENT)
+        overlap = (table[..., :variables] * pivot[..., :variables]).sum(2, keepdim=True)
+        table = torch.where(row == index, pivot, table - overlap * pivot)
+    factor = _inverse(_length(table[..., :variables]), _DEPENDENT)
+    table, own = table * factor, own * factor
+    return table[..., :variables], own, table[..., variables:] - own * is_own
+
+
+def _length(rows: Tensor) -> Tensor:
+    return rows.square().sum(-1, keepdim=True).sqrt()
+
+
+def _inverse(values: Tensor, least: float) -> Tensor:
+    return values.reciprocal().where(values > least, 0.0).nan_to_num(posinf=0.0)

@@ -1,0 +1,266 @@
+"""The ways to make a child from its parents, and who those are."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.kernels import adapting, fused
+from torchpps.ops import random
+from torchpps.ops.points import take_rows
+from torchpps.ops.variation import Box, clip
+
+SOURCES = ("constrained", "pushed", "exploring", "archived")
+PUSHED, EXPLORING, ARCHIVED = range(1, 4)
+_GUIDE_ENTRANTS = 4
+_LEAST_ARCHIVE_TO_MATE = 10
+_DECADES_RATIO = 1e3
+
+
+class Move(NamedTuple):
+    """base + F (first - second) + G (guide - base) in some variables, then one is mutated.
+
+    Each pair is the range of a log-uniform draw.
+    """
+
+    factor: tuple[float, float] | None = None  # F.
+    rate: tuple[float, float] = (1.0, 1.0)  # How often a variable moves; 0 stands for just one.
+    copies: bool = False  # The first mate is the guide, and the second the base itself.
+    is_guided: bool = False  # G is uniform from 0 to 1, not 0.
+    mutation_rate: float = 0.0  # A child that is still its base is always mutated.
+    mutation: tuple[float, float] = (1e-3, 1.0)  # As a share of the variable's range.
+    is_relative: bool = False  # The mutation is a share of the value itself.
+    swaps: bool = False  # Two variables exchange their places within their ranges.
+    descent: tuple[float, float] | None = None  # The length of a step down a model's slopes.
+    from_centre: bool = False  # It starts where the latest model was measured.
+    is_random: bool = False
+    floor: float = 1.0  # Weighs its least share. With 0, it is for the explorers alone.
+    explorer_share: float = 0.0
+
+
+_ANY_RATE, _LONG, _SHORT = (0.0, 1.0), (0.03, 2.0), (3e-4, 0.03)
+MOVES = {
+    "differential": Move(factor=(0.3, 0.9), mutation_rate=0.15, explorer_share=0.15),
+    "small_differential": Move(factor=(0.02, 0.3)),
+    "guided": Move(factor=(0.3, 0.8), is_guided=True),
+    "sparse": Move(factor=(0.3, 1.0), rate=_ANY_RATE, explorer_share=0.35),
+    "copy": Move((1.0, 1.0), _ANY_RATE, copies=True, mutation_rate=0.5, mutation=(1e-3, 0.3)),
+    "cross": Move(
+        (0.8, 1.2),
+        (0.3, 0.6),
+        copies=True,
+        mutation_rate=0.5,
+        mutation=(3e-3, 0.3),
+        explorer_share=0.2,
+    ),
+    "jump": Move(mutation=(0.08, 1.0), floor=3),
+    "nudge": Move(mutation=(1e-4, 0.08)),
+    "rescale": Move(mutation=(0.1, 100.0), is_relative=True, floor=0.6),
+    "swap": Move(swaps=True, floor=0.6),
+    "long_descent": Move(descent=_LONG, floor=0.6),
+    "short_descent": Move(descent=_SHORT, floor=0.6),
+    "long_line_search": Move(descent=_LONG, from_centre=True, floor=0.6),
+    "short_line_search": Move(descent=_SHORT, from_centre=True, floor=0.6),
+    "blend": Move(factor=(0.15, 0.5), is_guided=True, floor=0, explorer_share=0.3),
+    "random": Move(is_random=True, floor=0),
+}
+DIFFERENTIAL, STAY, RANDOM = map(list(MOVES).index, ("differential", "long_descent", "random"))
+
+
+class Traits(NamedTuple):
+    """The columns of `tabulate`. A range is the log2 of its start, and its length in doublings."""
+
+    has_factor: Tensor
+    factor_start: Tensor
+    factor_doublings: Tensor
+    rate_start: Tensor
+    rate_doublings: Tensor
+    copies: Tensor
+    is_guided: Tensor
+    mutation_rate: Tensor
+    mutation_start: Tensor
+    mutation_doublings: Tensor
+    is_relative: Tensor
+    swaps: Tensor
+    descends: Tensor
+    descent_start: Tensor
+    descent_doublings: Tensor
+    is_random: Tensor
+
+
+def tabulate(variables: int) -> Tensor:
+    """The `Traits` of each move, `(moves, traits)`."""
+
+    def in_doublings(limits: tuple[float, float] | None) -> tuple[bool, float, float]:
+        low, high = limits or (1, 1)
+        return limits is not None, math.log2(low), math.log2(high / low)
+
+    rows = [
+        (
+            *in_doublings(move.factor),
+            *in_doublings((max(move.rate[0], 0.5 / variables), move.rate[1]))[1:],
+            *(move.copies, move.is_guided, move.mutation_rate),
+            *in_doublings(move.mutation)[1:],
+            *(move.is_relative, move.swaps),
+            *in_doublings(move.descent),
+            move.is_random,
+        )
+        for move in MOVES.values()
+    ]
+    return torch.tensor(rows, dtype=torch.float64, device="cpu")
+
+
+def traits_of(table: Tensor, move: Tensor) -> Traits:
+    return Traits(*table[move].unbind(2))
+
+
+def spans_decades(box: Box) -> Tensor:
+    return (box.lower > 0) & (box.upper > _DECADES_RATIO * box.lower)
+
+
+def rough_exp2(t: Tensor) -> Tensor:
+    """2^t at whole numbers, and straight between them: a kernel can match its bits."""
+    whole = t.floor()
+    return (t - whole + 1) * whole.exp2()
+
+
+def rough_log2(x: Tensor) -> Tensor:
+    mantissa, exponent = x.frexp()
+    return (2 * mantissa - 2) + exponent
+
+
+@fused(adapting.choose_family)
+def choose_family(
+    u: Tensor,
+    own: Tensor,
+    source: Tensor,
+    is_far: Tensor,
+    pools: Tensor,
+    standing: Tensor,
+    members: Tensor,
+) -> Tensor:
+    """Each child's base, two mates and guide, `(runs, 4, children)`.
+
+    They count through the constrained line, the pushed line, the explorers and the archive.
+
+    Args:
+        u: Eight uniforms a child, `(runs, 8, children)`.
+        own: Each child's place in a line.
+        source: The line or the archive that it is bred from.
+        is_far: 1 where its mates may come from anywhere, and 0 where they are neighbours.
+        pools: As in `Subproblems`.
+        standing: How good the points of all but the archive are, lower being better.
+        members: How many points the archive holds, `(runs, 1)`.
+    """
+    runs, size, width = len(u), len(pools) // 2, pools.shape[1]
+    u_pool, u_first, u_second, u_member = u[:, :4].unbind(1)
+    pool = torch.where(is_far == 0, own, size + random.below(u_pool, size))
+    line = source % ARCHIVED * size
+    places = torch.stack(random.distinct_pair(u_first, u_second, width), 1)
+    places = torch.cat([places, random.below(u[:, -_GUIDE_ENTRANTS:], width)], 1)
+    met = pools.flatten()[pool[:, None] * width + places] + line[:, None]
+    entrants = met[:, 2:]
+    winner = standing.gather(1, entrants.flatten(1)).view(runs, _GUIDE_ENTRANTS, -1).argmin(1)
+
+    # The archive is in the order of the first objective, so a stretch of it is a neighbourhood.
+    member = random.below(u_member, members)
+    reach = torch.where(is_far == 0, 4 + random.below(u_pool * u_pool, members // 4), members)
+    low = (member - reach).clamp(min=0)
+    stretch = torch.minimum(member + reach + 1, members) - low
+    archived = torch.stack(random.distinct_pair(u_first, u_second, stretch), 1) + low[:, None]
+    is_archived = (source == ARCHIVED) & (members > 0)
+    mates_there = (is_archived & (members >= _LEAST_ARCHIVE_TO_MATE))[:, None]
+    base = torch.where(is_archived, ARCHIVED * size + member, own + line)
+    mates = torch.where(mates_there, ARCHIVED * size + archived, met[:, :2])
+    return torch.cat([base[:, None], mates, entrants.gather(1, winner[:, None])], 1)
+
+
+@fused(adapting.vary)
+def vary(
+    x: Tensor,
+    family: Tensor,
+    move: Tensor,
+    in_logs: Tensor,
+    table: Tensor,
+    u: Tensor,
+    coin_key: Tensor,
+    box: Box,
+    is_integer: Tensor,
+) -> Tensor:
+    """The children of `family`, which are indices into `x`. A `move` that descends keeps its base.
+
+    A child that is `in_logs` mixes the logarithms of the variables that span decades. `u` has
+    eight uniforms a child. Whole numbers are rounded up or down at random.
+    """
+    traits, variables = traits_of(table, move), x.shape[2]
+    u_factor, u_rate, u_guide, u_site, u_other, *u_mutation = u.unbind(1)
+    parents = [take_rows(x, index) for index in family.unbind(1)]
+    base = parents[0]
+    parents[1] = torch.where(traits.copies[..., None] > 0, parents[3], parents[1])
+    parents[2] = torch.where(traits.copies[..., None] > 0, base, parents[2])
+    factor = traits.has_factor * rough_exp2(
+        traits.factor_start + u_factor * traits.factor_doublings
+    )
+
+    def mixed(base: Tensor, first: Tensor, second: Tensor, guide: Tensor) -> Tensor:
+        towards = (traits.is_guided * u_guide)[..., None] * (guide - base)
+        return factor[..., None] * (first - second) + towards
+
+    shift = mixed(*parents)
+    logs = [rough_log2(each) for each in parents]
+    is_geometric = spans_decades(box) & (in_logs[..., None] == 1) & (shift != 0)
+    child = torch.where(is_geometric, rough_exp2(logs[0] + mixed(*logs)), base + shift)
+
+    site, other = (random.below(each, variables)[..., None] for each in (u_site, u_other))
+    coins = random.coarse_uniforms(coin_key, 2 * base[0].numel(), x.dtype)
+    crossing, rounding = coins.view(len(x), 2, -1, variables).unbind(1)
+    odds = 256 * rough_exp2(traits.rate_start + u_rate * traits.rate_doublings)
+    child = child.where((crossing < odds[..., None]).scatter(2, site, True), base)
+    anywhere = box.lower + box.span * ((crossing + u_guide[..., None]) / 256)
+    child = torch.where(traits.is_random[..., None] > 0, anywhere, child)
+    child = _swapped(clip(child, box.lower, box.upper), traits.swaps, site, other, box)
+    whole = child.floor()
+    child = torch.where(is_integer, whole + (rounding < 256 * (child - whole)), child)
+    child = _mutated(child, base, traits, site, box, is_integer, *u_mutation)
+    return torch.where(traits.descends[..., None] > 0, base, child)
+
+
+def _at(values: Tensor, site: Tensor) -> Tensor:
+    return values.expand(-1, site.shape[1], -1).gather(2, site)
+
+
+def _swapped(x: Tensor, swaps: Tensor, one: Tensor, other: Tensor, box: Box) -> Tensor:
+    def moved(source: Tensor, target: Tensor) -> Tensor:
+        ratio = _at(box.span, target) / _at(box.span, source)
+        lower, upper = _at(box.lower, target), _at(box.upper, target)
+        there = lower + (_at(x, source) - _at(box.lower, source)) * ratio
+        fits = (swaps[..., None] > 0) & there.isfinite()
+        return torch.where(fits, clip(there, lower, upper), _at(x, target))
+
+    return x.scatter(2, other, moved(one, other)).scatter(2, one, moved(other, one))
+
+
+def _mutated(
+    x: Tensor,
+    base: Tensor,
+    traits: Traits,
+    site: Tensor,
+    box: Box,
+    is_integer: Tensor,
+    u_rate: Tensor,
+    u_size: Tensor,
+    u_sign: Tensor,
+) -> Tensor:
+    value, lower, upper, span, is_whole = (
+        _at(each, site)[..., 0] for each in (x, *box, is_integer)
+    )
+    size = rough_exp2(traits.mutation_start + u_size * traits.mutation_doublings)
+    rises = (value <= lower) | ((u_sign < 0.5) & (value < upper))
+    is_relative = (traits.is_relative > 0) & (value != 0)
+    relative = value.abs() * torch.where(rises == (value > 0), size, size / (1 + size))
+    step = torch.where(is_relative, relative, size * span)
+    step = torch.where(is_whole, (step + 0.5).floor().clamp(min=1), step)
+    mutates = (u_rate < traits.mutation_rate) | (x == base).all(2)
+    there = clip(torch.where(rises, value + step, value - step), lower, upper)
+    return x.scatter(2, site, torch.where(mutates, there, value)[..., None])

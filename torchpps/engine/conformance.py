@@ -1,0 +1,169 @@
+"""Tries an algorithm against the engine's rules, and says which one it breaks."""
+
+import contextlib
+import tempfile
+import traceback
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpps.algorithms import get_algorithm, hooks
+from torchpps.algorithms.base import Algorithm
+from torchpps.engine.course import Course
+from torchpps.ops import fronts
+from torchpps.ops.points import padded, take
+from torchpps.ops.tree import map_tensors, named_tensors
+from torchpps.problem.evaluation import Evaluation
+from torchpps.problem.problem import Problem
+
+_GENERATIONS = 8
+_SEEDS = [3, 4, 5]
+_PACKAGE = Path(__file__).parent.parent
+
+
+def check_algorithm(algorithm: Algorithm | str, *, objectives: int = 2) -> None:
+    """Raise a `ValueError` that names the first rule of the engine that `algorithm` breaks.
+
+    It runs a few generations on a small constrained problem with that many `objectives`, on the
+    CPU. The rules are: fixed shapes, children within the bounds, the same numbers from the same
+    seed, alone or in a batch, resumed or unbroken, and no read of the device.
+    """
+    trial = _Trial(
+        algorithm if isinstance(algorithm, Algorithm) else get_algorithm(algorithm), objectives
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        for rule in (trial.shapes, trial.seeds, trial.batches, trial.resuming, trial.devices):
+            rule()
+
+
+class _Trial:
+    def __init__(self, algorithm: Algorithm, objectives: int) -> None:
+        def function(x: Tensor) -> Evaluation:
+            f = [(x - centre).square().sum(1) for centre in range(objectives)]
+            return Evaluation(f, le=1 - x[:, 0] - x[:, 1], eq=x[:, 2] - x[:, 3], tolerance=1.0)
+
+        self._algorithm = algorithm
+        self._problem = Problem(function, [-2, 0, 1, 0, -3], [3, 2, 4, 5, -1])
+        # An algorithm's sizes may follow its budget, so this only aims at a few generations.
+        first, later = algorithm.batch_sizes(5, 1000)
+        self._budget = first + _GENERATIONS * later * max(hooks.Hooks(algorithm).costs)
+
+    def shapes(self) -> None:
+        for dtype in ("float64", "float32"):
+            with self._rule("on shapes and bounds", ValueError, TypeError):
+                self._run(self._course(_SEEDS, dtype))
+
+    def seeds(self) -> None:
+        first, again = (self._run(self._course(_SEEDS)) for _ in range(2))
+        if name := _difference(first, again):
+            raise self._broken(
+                "that a seed repeats",
+                f"two calls with the same seeds differ in {name}. Draw from toolkit.Random, "
+                "not from torch's or numpy's generator, and keep nothing outside the memory",
+            )
+
+    def batches(self) -> None:
+        together = self._run(self._course(_SEEDS))
+        with self._rule("that runs are independent", Exception):
+            alone = [self._run(self._course([seed])) for seed in _SEEDS]
+        if name := _difference(together, map_tensors(lambda *runs: torch.cat(runs), *alone)):
+            raise self._broken(
+                "that runs are independent",
+                f"a seed gives another {name} alone than in a batch. Do not reduce over the first "
+                "axis or pick one run's values. On the CPU, pow, matrix products and sums over any "
+                "axis but the last also round by position",
+            )
+
+    def resuming(self) -> None:
+        unbroken, stopped = self._run(self._course(_SEEDS)), self._course(_SEEDS)
+        self._run(stopped, stopped.schedule.generations // 2)
+        with tempfile.TemporaryDirectory() as folder, self._rule("that a run resumes", Exception):
+            stopped.save(Path(folder, "checkpoint"))
+            carried_on = self._course(_SEEDS)
+            carried_on.resume(Path(folder, "checkpoint"))
+            resumed = self._run(carried_on)
+        if name := _difference(unbroken, resumed):
+            raise self._broken(
+                "that a run resumes",
+                f"after a checkpoint, {name} differs from an unbroken run's. All that lasts from "
+                "one generation to the next must be in the memory",
+            )
+        course = self._course(_SEEDS)
+        self._run(course, 2)
+        before = map_tensors(torch.clone, course.started().runs)
+        held = course.started().runs
+        self._run(course, 3)
+        if name := _difference(before, held):
+            raise self._broken(
+                "that a run resumes",
+                f"a step changes {name} in place, so a checkpoint after Ctrl-C would hold half a "
+                "generation. Make new tensors",
+            )
+
+    def devices(self) -> None:
+        """Meta tensors hold no values, and refuse to meet those of the CPU."""
+        course = self._course(_SEEDS)
+        self._run(course, 1)
+        runs, search = course.started().runs, course.search
+        x, note, context = search.propose(runs, 1)
+        assert context is not None
+        children = padded(take(runs.state.population, torch.zeros_like(context.key)), x.shape[1])
+        if search.schedule.differentiates(1):
+            note = search.hooks.with_gradient(note, x)
+        state, note, children, context = map_tensors(
+            lambda tensor: tensor.to("meta"), (runs.state, note, children, context)
+        )
+        advice = (
+            "On a GPU that would wait or fail. Use torch.where in place of `if`, `item`, `tolist` "
+            "or a mask as an index, and give new tensors device=context.lower.device"
+        )
+        with (
+            self._rule("that the device is not read", Exception, advice=advice),
+            fronts.never_waiting(),
+        ):
+            hooks.propose(search.algorithm, state, context)
+            hooks.advance(search.algorithm, state, note, children, context._replace(step="tell"))
+
+    def _course(self, seeds: list[int], dtype: str = "float32") -> Course:
+        options = seeds, self._budget, "cpu", dtype, False, None
+        return Course(self._problem, self._algorithm, *options)
+
+    def _run(self, course: Course, generations: int | None = None) -> Any:
+        while not course.done and course.generation != generations:
+            course.tell(self._problem.evaluate(course.pending()[1]))
+        return course.started().runs.state
+
+    @contextlib.contextmanager
+    def _rule(self, rule: str, *errors: type[Exception], advice: str = "") -> Iterator[None]:
+        try:
+            yield
+        except errors as error:
+            detail = f"{_place(error)}{str(error).splitlines()[0].rstrip('.')}"
+            raise self._broken(rule, f"{detail}. {advice}" if advice else detail) from error
+
+    def _broken(self, rule: str, detail: str) -> ValueError:
+        return ValueError(f"{hooks.name_of(self._algorithm)} breaks the rule {rule}: {detail}")
+
+
+def _place(error: Exception) -> str:
+    """The last line of the user's own code on the way to `error`."""
+    libraries = _PACKAGE, Path(torch.__file__).parent, Path(contextlib.__file__)
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [f for f in frames if not any(map(Path(f.filename).is_relative_to, libraries))]
+    return f"in {own[-1].name}, line {own[-1].lineno}: " if own else ""
+
+
+def _difference(one: Any, other: Any) -> str | None:
+    """The name of the first tensor that differs."""
+    theirs = named_tensors(other, "state")
+    for name, tensor in named_tensors(one, "state").items():
+        if not (
+            (tensor == theirs[name]) | ((tensor != tensor) & (theirs[name] != theirs[name]))
+        ).all():
+            return name.removeprefix("state.state.").removeprefix("state.")
+    return None

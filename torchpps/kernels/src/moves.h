@@ -1,0 +1,166 @@
+// How pps-auto draws its choices, parents and moves.
+#pragma once
+
+#include "breeding.h"
+
+namespace kernels {
+
+// A row of the table in algorithms/auto/moves.py.
+template <class T> struct Traits {
+  T has_factor, factor_start, factor_doublings, rate_start, rate_doublings, copies, is_guided,
+      mutation_rate, mutation_start, mutation_doublings, is_relative, swaps, descends, descent_start,
+      descent_doublings, is_random;
+
+  static const Traits& of(View<T, 2> table, Index move) {
+    require(table.size(1) * sizeof(T) == sizeof(Traits) && 0 <= move && move < table.size(0));
+    return *reinterpret_cast<const Traits*>(table[move].data);
+  }
+};
+
+template <class T> T rough_exp2(T t) {
+  T whole = std::floor(t);
+  if (!(std::abs(whole) < 100)) return (t - whole + 1) * std::exp2(whole);
+  using Limits = std::numeric_limits<T>;
+  Key<T> bits = (Key<T>(whole) + Limits::max_exponent - 1) << (Limits::digits - 1);
+  T power;
+  std::memcpy(&power, &bits, sizeof power);
+  return (t - whole + 1) * power;
+}
+
+template <class T> T rough_log2(T x) {
+  int exponent;
+  T mantissa = std::frexp(x, &exponent);
+  return (2 * mantissa - 2) + T(exponent);
+}
+
+template <class T> void draw(Run&, Rows<T> shares, Rows<T> u, Rows<Index> picks) {
+  Index options = shares.size(1), children = u.size(1);
+  require(shares.size(0) == u.size(0));
+  for (Index d = 0; d < u.size(0); ++d) {
+    double whole = 0, end = 0;
+    for (Index o = 0; o < options; ++o) whole += shares[d][o];
+    Index* pick = picks[d].data;
+    const T* own = u[d].data;
+    std::fill_n(pick, children, 0);
+    for (Index o = 0; o < options && (end += shares[d][o]) < whole; ++o)
+      for (Index i = 0; i < children; ++i) pick[i] += T(end) < own[i] * T(whole);
+  }
+}
+
+template <class T>
+void choose_family(Run&, Rows<T> u, Row<Index> own, Row<Index> source, Row<Index> is_far,
+                   Shared<Index, 2> pools, Row<T> standing, Row<Index> member_count,
+                   Rows<Index> family) {
+  constexpr Index kArchived = 3, kLeastArchiveToMate = 10;
+  Index size = pools.size(0) / 2, width = pools.size(1), members = member_count[0];
+  u.expect(8, own.size()), standing.expect(kArchived * size);
+  for (Index i = 0; i < own.size(); ++i) {
+    auto mate = [&](Index among, auto name) {
+      Index first = below(u[1][i], among), second = below(u[2][i], among - 1);
+      family[1][i] = name(first), family[2][i] = name(second + (second >= first));
+    };
+    const Index* pool = pools[is_far[i] ? size + below(u[0][i], size) : own[i]].data;
+    Index line = source[i] % kArchived * size, guide = pool[below(u[4][i], width)] + line;
+    for (int entrant = 5; entrant < 8; ++entrant) {
+      Index other = pool[below(u[entrant][i], width)] + line;
+      guide = standing[other] < standing[guide] ? other : guide;
+    }
+    bool is_archived = source[i] == kArchived && members > 0;
+    Index member = below(u[3][i], members);
+    family[0][i] = is_archived ? kArchived * size + member : own[i] + line;
+    family[3][i] = guide;
+    if (is_archived && members >= kLeastArchiveToMate) {
+      Index reach = is_far[i] ? members : 4 + below(u[0][i] * u[0][i], members / 4);
+      Index low = std::max<Index>(member - reach, 0);
+      mate(std::min(member + reach + 1, members) - low, [&](Index k) { return kArchived * size + low + k; });
+    } else {
+      mate(width, [&](Index k) { return pool[k] + line; });
+    }
+  }
+}
+
+template <class T> void swap_variables(T* x, Index one, Index other, const Box<T>& box) {
+  auto moved = [&](Index source, Index target) {
+    T there = box.lower[target] + (x[source] - box.lower[source]) * (box.span[target] / box.span[source]);
+    return is_finite(there) ? clip(there, box.lower[target], box.upper[target]) : x[target];
+  };
+  T for_other = moved(one, other), for_one = moved(other, one);
+  x[other] = for_other, x[one] = for_one;
+}
+
+template <class T>
+T mutated(T value, const Traits<T>& traits, const Box<T>& box, Index j, bool is_whole, T u_size,
+          T u_sign) {
+  T size = rough_exp2(traits.mutation_start + u_size * traits.mutation_doublings);
+  bool rises = value <= box.lower[j] || (u_sign < T(0.5) && value < box.upper[j]);
+  T step = traits.is_relative && value != 0
+               ? std::abs(value) * (rises == (value > 0) ? size : size / (1 + size))
+               : size * box.span[j];
+  if (is_whole) step = at_least(std::floor(step + T(0.5)), T(1));
+  return clip(rises ? value + step : value - step, box.lower[j], box.upper[j]);
+}
+
+template <class T>
+void vary(Run& run, Rows<T> x, Rows<Index> family, Row<Index> move, Row<Index> in_logs,
+          Shared<T, 2> table, Rows<T> u, Row<Index> coin_key, Rows<T> lower, Rows<T> upper,
+          Rows<T> span, Rows<bool> is_integer, Rows<T> children) {
+  Index count = move.size(), n = x.size(1), wide_count = 0;
+  family.expect(4, count), u.expect(8, count), is_integer.expect(1, n);
+  Box<T> box(lower, upper, span, n);
+  const bool* is_whole = is_integer.data;
+  bool has_integers = std::count(is_whole, is_whole + n, true);
+  Index* wide = run.scratch<Index>(n);
+  for (Index j = 0; j < n; ++j)
+    if (box.lower[j] > 0 && box.upper[j] > T(1e3) * box.lower[j]) wide[wide_count++] = j;
+  const std::uint8_t* coins = coins_of(run, coin_key[0], (1 + has_integers) * count * n);
+
+  for (Index i = 0; i < count; ++i) {
+    const Traits<T>& traits = Traits<T>::of(table, move[i]);
+    auto parent = [&](int role) {
+      require(0 <= family[role][i] && family[role][i] < x.size(0));
+      return x[family[role][i]].data;
+    };
+    const T *base = parent(0), *guide = parent(3);
+    const T *first = traits.copies ? guide : parent(1), *second = traits.copies ? base : parent(2);
+    T* child = children[i].data;
+    if (traits.descends) {
+      copy_row(base, n, child);
+      continue;
+    }
+    T factor = traits.has_factor * rough_exp2(traits.factor_start + u[0][i] * traits.factor_doublings);
+    T towards = traits.is_guided * u[2][i];
+    auto mixed = [&](auto b, auto f, auto s, auto g) { return factor * (f - s) + towards * (g - b); };
+    across<T>(n, [&](auto load, auto store) {
+      store(child, load(base) + mixed(load(base), load(first), load(second), load(guide)));
+    });
+    for (Index w = 0; in_logs[i] == 1 && w < wide_count; ++w) {
+      Index j = wide[w];
+      if (mixed(base[j], first[j], second[j], guide[j]) == 0) continue;
+      T own = rough_log2(base[j]);
+      child[j] = rough_exp2(
+          own + mixed(own, rough_log2(first[j]), rough_log2(second[j]), rough_log2(guide[j])));
+    }
+    Index site = below(u[3][i], n);
+    if (traits.rate_start) {
+      T odds = 256 * rough_exp2(traits.rate_start + u[1][i] * traits.rate_doublings), at_site = child[site];
+      for (Index j = 0; j < n; ++j) child[j] = T(coins[i * n + j]) < odds ? child[j] : base[j];
+      child[site] = at_site;
+    }
+    for (Index j = 0; traits.is_random && j < n; ++j)
+      child[j] = box.lower[j] + box.span[j] * ((T(coins[i * n + j]) + u[2][i]) / 256);
+    box.clip_row(child, n, child);
+    if (traits.swaps) swap_variables(child, site, below(u[4][i], n), box);
+    for (Index j = 0; has_integers && j < n; ++j) {
+      T whole = std::floor(child[j]);
+      if (is_whole[j]) child[j] = whole + (T(coins[(count + i) * n + j]) < 256 * (child[j] - whole));
+    }
+    if (u[5][i] < traits.mutation_rate || std::equal(child, child + n, base))
+      child[site] = mutated(child[site], traits, box, site, is_whole[site], u[6][i], u[7][i]);
+  }
+}
+
+}  // namespace kernels
+
+KERNEL(draw)
+KERNEL(choose_family)
+KERNEL(vary)
