@@ -1,17 +1,19 @@
 """A cell: all seeds of one algorithm on one problem, run wherever there is room."""
 
-import functools
+import contextlib
 import hashlib
 import pickle
 import time
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 
+from torchpps.engine.convoy import Convoy
+from torchpps.engine.optimizer import Optimizer, course_of
 from torchpps.files import storage
 from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.minimization import minimize
@@ -38,6 +40,8 @@ class Cell:
     device: str
     compile: bool
     default_dtype: torch.dtype  # A script that sets it does not run in the workers.
+    shape: Hashable = None  # Equal for cells that can evolve together; None for one that cannot.
+    children: int = 1  # Of all its runs, in a generation.
 
     @property
     def parcels(self) -> list[Parcel]:
@@ -78,27 +82,88 @@ def run_task(
     task: Task, report: Callable[[int, float], None] = lambda index, share: None
 ) -> list[Outcome]:
     """Each cell's outcome. `report` is told now and then the share of a cell that is done."""
-    outcomes, usual = [], torch.get_default_dtype()
+    usual = torch.get_default_dtype()
+    torch.set_default_dtype(task[0].default_dtype)
     try:
-        for index, cell in enumerate(task):
-            torch.set_default_dtype(cell.default_dtype)
-            with ending_pools(cell.recipe.source):
-                outcomes.append(_run_cell(cell, functools.partial(report, index)))
+        with contextlib.ExitStack() as stack:
+            for cell in task:
+                stack.enter_context(ending_pools(cell.recipe.source))
+            return _Work(task, report).outcomes()
     finally:
         torch.set_default_dtype(usual)
-    return outcomes
 
 
-def _run_cell(cell: Cell, report: Callable[[float], None]) -> Outcome:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RuntimeWarning)
+class _Work:
+    """Runs a task's cells together, and keeps each one's warnings and errors to itself."""
+
+    def __init__(self, task: Task, report: Callable[[int, float], None]) -> None:
+        self._task, self._report, self._due = task, report, 0.0
+        self._warnings: list[dict[str, None]] = [{} for _ in task]
+        self._outcomes: dict[int, Outcome] = {}
+
+    def outcomes(self) -> list[Outcome]:
+        problems: dict[int, Problem] = {}
+        for index, cell in enumerate(self._task):
+            with self._failing(index):
+                problems[index] = cell.recipe.build()
+        started = time.monotonic()
+        results = self._together(problems) if len(problems) > 1 else self._alone(problems)
+        seconds = (time.monotonic() - started) / len(self._task)
+        for index, result in results.items():
+            with self._failing(index):
+                content = _stored_form(self._task[index], problems[index], result, seconds)
+                self._outcomes[index] = Outcome(content)
+        return [
+            self._outcomes[index]._replace(warnings=tuple(raised))
+            for index, raised in enumerate(self._warnings)
+        ]
+
+    def _alone(self, problems: dict[int, Problem]) -> dict[int, Result]:
+        for index, problem in problems.items():
+            with self._failing(index):
+                return {index: _optimize(self._task[index], problem, self._watch)}
+        return {}
+
+    def _together(self, problems: dict[int, Problem]) -> dict[int, Result]:
+        optimizers: dict[int, Optimizer] = {}
+        for index, problem in problems.items():
+            cell = self._task[index]
+            with self._failing(index):
+                options = _options(cell) | {"device": cell.device, "compile": cell.compile}
+                optimizers[index] = Optimizer(problem, cell.method.build(), **options)
+        indices, courses = list(optimizers), [course_of(each) for each in optimizers.values()]
+        convoy = Convoy(courses, lambda place: self._noting_warnings(indices[place]))
+        convoy.run(lambda generation: self._watch(courses[0].schedule.evaluations(generation)))
+        results = {}
+        for place, index in enumerate(indices):
+            with self._failing(index):
+                if place in convoy.failures:
+                    raise convoy.failures[place]
+                results[index] = optimizers[index].result()
+        return results
+
+    def _watch(self, used: float) -> None:
+        if (now := time.monotonic()) >= self._due:
+            self._due = now + _SECONDS_BETWEEN_REPORTS
+            for index, cell in enumerate(self._task):
+                self._report(index, used / cell.settings["evaluations"])
+
+    @contextlib.contextmanager
+    def _noting_warnings(self, index: int) -> Iterator[None]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            try:
+                yield
+            finally:
+                self._warnings[index] |= dict.fromkeys(str(each.message) for each in caught)
+
+    @contextlib.contextmanager
+    def _failing(self, index: int) -> Iterator[None]:
         try:
-            problem, started = cell.recipe.build(), time.monotonic()
-            result = _optimize(cell, problem, report)
-            outcome = Outcome(_stored_form(cell, problem, result, time.monotonic() - started))
+            with self._noting_warnings(index):
+                yield
         except (Exception, SystemExit) as error:
-            outcome = _failure(cell, error)
-    return outcome._replace(warnings=tuple(dict.fromkeys(str(each.message) for each in caught)))
+            self._outcomes[index] = _failure(self._task[index], error)
 
 
 def _failure(cell: Cell, error: BaseException) -> Outcome:
@@ -110,16 +175,12 @@ def _failure(cell: Cell, error: BaseException) -> Outcome:
     return Outcome(None, f"{gist}\n\n{traceback.format_exc()}", is_undelivered=undelivered)
 
 
-def _optimize(cell: Cell, problem: Problem, report: Callable[[float], None]) -> Result:
-    algorithm, due = cell.method.build(), 0.0
-    options = {key: cell.settings[key] for key in ("seeds", "evaluations", "dtype")}
+def _options(cell: Cell) -> dict[str, Any]:
+    return {key: cell.settings[key] for key in ("seeds", "evaluations", "dtype")}
 
-    def watch(used: float) -> None:
-        nonlocal due
-        if (now := time.monotonic()) >= due:
-            due = now + _SECONDS_BETWEEN_REPORTS
-            report(used / options["evaluations"])
 
+def _optimize(cell: Cell, problem: Problem, watch: Callable[[float], None]) -> Result:
+    algorithm, options = cell.method.build(), _options(cell)
     if isinstance(algorithm, Rival):
         return algorithm.minimize(problem, watch, device=cell.device, **options)
     return minimize(

@@ -12,7 +12,13 @@ from torchpps import checks
 from torchpps.algorithms import Algorithm
 from torchpps.engine import devices, memory
 from torchpps.engine.optimizer import Optimizer
-from torchpps.problem.problem import Problem, function_of, known_front
+from torchpps.problem.problem import (
+    Problem,
+    function_of,
+    known_front,
+    repair_of,
+    runs_outside_torch,
+)
 from torchpps.results.settings import lasting
 from torchpps.study.cell import Cell
 from torchpps.study.compilation import compiled_groups
@@ -114,8 +120,19 @@ def _cells_on(
     for algorithm, method in methods.items():
         with blaming(f"{algorithm} on {label}"):
             settings = _cell_settings(problem, objectives, method.build(), options)
-        cells.append(Cell(label, algorithm, recipe, method, settings, "cpu", False, dtype))
+        cell = Cell(label, algorithm, recipe, method, settings, "cpu", False, dtype)
+        cells.append(_with_shape(cell, problem, objectives))
     return (problem.variables, objectives) if recipe.source is None else label, cells
+
+
+def _with_shape(cell: Cell, problem: Problem, objectives: int | None) -> Cell:
+    """A function outside torch may be slow, and gains more from a worker of its own."""
+    algorithm, budget = cell.method.build(), cell.settings["evaluations"]
+    if isinstance(algorithm, Rival) or runs_outside_torch(problem) or repair_of(problem):
+        return cell
+    children = len(cell.settings["seeds"]) * algorithm.batch_sizes(problem.variables, budget)[1]
+    shape = cell.algorithm, problem.variables, objectives, budget
+    return replace(cell, shape=shape, children=children)
 
 
 def _objectives(recipe: ProblemRecipe, problem: Problem) -> int | None:

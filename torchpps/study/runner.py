@@ -7,9 +7,10 @@ from pathlib import Path
 
 from torchpps.checks import whole_number
 from torchpps.files import storage
-from torchpps.study.cell import Cell, Outcome, Task
+from torchpps.study.cell import Cell, Outcome
 from torchpps.study.cluster import check_cluster, run_on_cluster
 from torchpps.study.folder import file_name
+from torchpps.study.grouping import tasks_of
 from torchpps.study.parcel import Undelivered
 from torchpps.study.placement import worker_environments
 from torchpps.study.plan import Plan
@@ -70,10 +71,6 @@ def _record(store: Store, progress: StudyProgress, cell: Cell, outcome: Outcome)
     return failure
 
 
-def _tasks(cells: Sequence[Cell]) -> list[Task]:
-    return [(cell,) for cell in cells]
-
-
 def _outcomes(
     cells: Sequence[Cell], progress: StudyProgress, jobs: int | None, cluster: str | None
 ) -> Outcomes:
@@ -85,11 +82,16 @@ def _outcomes(
     for cell in cells:
         if obstacle := _obstacle(cell):
             raise ValueError(f"{cell}: {obstacle}; for a cluster, define it in a .py file")
-    yield from run_on_cluster(_tasks(cells), cluster, jobs, progress.say)
+    workers = (
+        len(worker_environments(cells[0].device, jobs, len(cells))) if cluster == "local" else None
+    )
+    yield from run_on_cluster(tasks_of(cells, workers), cluster, jobs, progress.say)
 
 
 def _on_this_machine(cells: Sequence[Cell], progress: StudyProgress, jobs: int | None) -> Outcomes:
-    device, tasks = cells[0].device, _tasks(cells)
+    device = cells[0].device
+    workers = len(worker_environments(device, jobs, len(cells)))
+    tasks = tasks_of(cells, workers)
     environments = worker_environments(device, jobs, len(tasks))
     progress.say(f"Running on {device} in {_counted(len(environments), 'process', 'es')}")
     # On CUDA even one worker is a process of its own, so that this one never holds GPU memory.
@@ -97,7 +99,7 @@ def _on_this_machine(cells: Sequence[Cell], progress: StudyProgress, jobs: int |
         yield from run_here(tasks, progress.advance)
         return
     staying = {cell: obstacle for cell in cells if (obstacle := _obstacle(cell))}
-    if tasks := _tasks([cell for cell in cells if cell not in staying]):
+    if tasks := tasks_of([cell for cell in cells if cell not in staying], workers):
         environments = worker_environments(device, jobs, len(tasks))
         with contextlib.closing(run_in_workers(tasks, progress.advance, environments)) as ending:
             for cell, outcome in ending:
@@ -107,7 +109,7 @@ def _on_this_machine(cells: Sequence[Cell], progress: StudyProgress, jobs: int |
                     yield cell, outcome
     for cell, obstacle in staying.items():
         progress.say(f"Running {cell} in this process: {obstacle}")
-    yield from run_here(_tasks(list(staying)), progress.advance)
+    yield from run_here(tasks_of(list(staying), 1), progress.advance)
 
 
 def _obstacle(cell: Cell) -> str | None:

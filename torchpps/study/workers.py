@@ -60,7 +60,12 @@ def run_in_workers(
             ready = wait(list(busy), timeout=1)
             for pipe in [p for p, (w, _) in busy.items() if p in ready or not w.process.is_alive()]:
                 worker, task = busy[pipe]
-                message = worker.receive() or [worker.cause_of_death()] * len(task)
+                message = worker.receive()
+                if not message and len(task) > 1:  # Alone, each cell shows whether it was to blame.
+                    waiting.extendleft((cell,) for cell in reversed(task))
+                    task, message = (), []
+                elif not message:
+                    message = [worker.cause_of_death()]
                 if isinstance(message, tuple):
                     report(task[message[0]], message[1])
                     continue

@@ -1,0 +1,25 @@
+"""Which cells evolve together, as one tensor of problems times seeds."""
+
+from collections.abc import Hashable, Sequence
+
+from torchpps.study.cell import Cell, Task
+
+# On the CPU, sharing a generation's fixed cost gains little beyond this many children.
+_MOST_CHILDREN_ON_CPU = 12_000
+
+
+def tasks_of(cells: Sequence[Cell], workers: int | None) -> list[Task]:
+    """Groups that still leave a task for each of `workers`. With None, their number is unknown."""
+    groups: dict[Hashable, list[Cell]] = {}
+    for cell in cells:
+        groups.setdefault(cell if cell.shape is None else (cell.shape, cell.compile), []).append(
+            cell
+        )
+    tasks: list[Task] = []
+    for members in groups.values():
+        most = len(members) if workers is None else -(-len(cells) // workers)
+        if not members[0].device.startswith(("cuda", "mps")):
+            most = min(most, _MOST_CHILDREN_ON_CPU // members[0].children) if workers else 1
+        size = -(-len(members) // -(-len(members) // max(most, 1)))
+        tasks += [tuple(members[start : start + size]) for start in range(0, len(members), size)]
+    return tasks
