@@ -116,6 +116,21 @@ def test_track_change(make, objectives, window, relative_to_range):
         stage = epsilon.track_change(stage, ideal, nadir, relative_to_range)
 
 
+@given(makers, populations, objective_counts, shares, st.booleans())
+def test_the_steps_of_pps_m2m(make, size, objectives, share, normalize):
+    regions = placed(allocation.make_regions(2, objectives, size), make)
+    rule = epsilon.ImprovedRule(normalize, share, share, 0.9)
+    parents = make.points(size, objectives)
+    ideal = scaling.best(parents.f)
+    stage = epsilon.start_pushing(ideal, scaling.worst(parents.f), 2)
+    for ceiling in torch.tensor([1, 0.8, 0.5, 0.1, 0], dtype=make.dtype):
+        both = parents.values, (parents := make.points(size, objectives)).values
+        assert_twins(epsilon.improved_stage, *both, ideal, stage, ceiling, rule)
+        ideal, stage = epsilon.improved_stage(*both, ideal, stage, ceiling, rule)
+        sharing = normalize, regions, make.uniform(size)
+        assert_twins(allocation.reallocate, *both, ideal, stage.epsilon, *sharing)
+
+
 @given(makers, point_counts, st.integers(0, 15))
 def test_uniforms(make, count, purpose):
     assert_twins(random.uniforms, make.keys(), [count, 2], make.dtype, purpose)
@@ -156,9 +171,9 @@ def test_crossover(make, pairs, variables):
     assert_twins(variation.simulated_binary_crossover, first, second, u, 1 + 19 * along_line)
 
 
-@given(makers, point_counts, st.integers(6, 40), st.sampled_from(["lircmop1", "lircmop7"]))
-def test_built_in_problems(make, count, variables, name):
-    problem = tp.get_problem(name, variables=variables)
+@given(makers, point_counts, st.integers(6, 40), st.integers(1, 12))
+def test_built_in_problems(make, count, variables, number):
+    problem = tp.get_problem(f"lircmop{number}", variables=variables)
 
     def values(x):
         evaluation = problem.evaluate(x)

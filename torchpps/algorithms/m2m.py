@@ -67,9 +67,8 @@ class M2M(Algorithm):
         self, state: State, note: Tensor, children: Points, context: Context
     ) -> tuple[Points, Memory]:
         ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
-        f, penalty = contenders(state.population, children)
-        offsets = self._offsets(f, state.population, ideal)
-        chosen = allocation.select_by_region(f, offsets, penalty, context.layout, note)
+        both, nothing = (state.population.values, children.values), torch.zeros_like(ideal[:, 0])
+        chosen = allocation.reallocate(*both, ideal, nothing, self.normalize, context.layout, note)
         return take_from(state.population, children, chosen), Memory(ideal)
 
     def _first_allocation(self, first: Points, violation: Tensor, context: Context) -> Points:
@@ -112,30 +111,24 @@ class PPSM2M(ImprovedEpsilon, M2M):
     def tell(
         self, state: State, note: Tensor, children: Points, context: Context
     ) -> tuple[Points, Memory]:
-        parents = state.population
-        ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
-        stage = epsilon.track_change(
-            state.memory.stage, ideal, scaling.worst(parents.f), self.normalize
-        )
-        stage = self._next_stage(
-            stage,
-            epsilon.largest_violation(parents.penalty),
-            epsilon.feasible_fraction(parents.penalty),
-            context.progress,
-        )
-        f, penalty = contenders(parents, children)
-        violation = epsilon.forgiven(penalty, stage.epsilon)
+        parents, both = state.population, (state.population.values, children.values)
+        rule = self._ceiling(context.progress), self._rule(self.normalize)
+        ideal, stage = epsilon.improved_stage(*both, state.memory.ideal, state.memory.stage, *rule)
         if context.phase == "split":
-            offsets = self._offsets(f, parents, ideal)
-            chosen = allocation.select_by_region(f, offsets, violation, context.layout, note)
-        elif self.box_size:
-            # The ideal point can lie far inside the infeasible region, which would widen the boxes.
-            own = self._offsets(f, parents, scaling.best(parents.f))
-            boxed = (own if self.normalize else f) / self.box_size
-            chosen = select_by_boxes(boxed, violation, self.population)
+            sharing = self.normalize, context.layout, note
+            chosen = allocation.reallocate(*both, ideal, stage.epsilon, *sharing)
         else:
-            chosen = survivors(f, violation, self.population)
+            chosen = self._merged_choice(parents, children, stage.epsilon)
         return take_from(parents, children, chosen), Memory(ideal, stage)
+
+    def _merged_choice(self, parents: Points, children: Points, allowed: Tensor) -> Tensor:
+        f, penalty = contenders(parents, children)
+        violation = epsilon.forgiven(penalty, allowed)
+        if not self.box_size:
+            return survivors(f, violation, self.population)
+        # The ideal point can lie far inside the infeasible region, which would widen the boxes.
+        own = self._offsets(f, parents, scaling.best(parents.f)) if self.normalize else f
+        return select_by_boxes(own / self.box_size, violation, self.population)
 
     def diagnostics(self, memory: Memory) -> dict[str, Tensor]:
         return stage_diagnostics(memory.stage)

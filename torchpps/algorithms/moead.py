@@ -236,7 +236,8 @@ class PPSMOEAD(MOEAD, ImprovedEpsilon):
         largest = torch.maximum(largest, epsilon.largest_violation(children.penalty))
         stage = epsilon.track_change(stage, ideal, scaling.worst(parents.f), self.normalize)
         feasible = epsilon.feasible_fraction(parents.penalty)
-        stage = self._next_stage(stage, largest, feasible / (1 - feasible), context.progress)
+        rule = self._ceiling(context.progress), self._rule(self.normalize)
+        stage = epsilon.improved(stage, largest, feasible / (1 - feasible), *rule)
         return PushPullRule(stage, largest)
 
     def diagnostics(self, memory: Any) -> dict[str, Tensor]:

@@ -174,7 +174,7 @@ class PPSPlus(PushPull):
         before = epsilon.decay(
             context.progress - 1 / context.generations, self.epsilon_end, self.cp
         )
-        switches = self._has_settled(stage) | (context.progress >= _LATEST_SWITCH)
+        switches = (stage.change_rate <= self._threshold) | (context.progress >= _LATEST_SWITCH)
         largest = epsilon.largest_violation(parents.penalty)
         return epsilon.pull(stage, switches, largest, stage.epsilon * (now / before), now == 0)
 

@@ -39,8 +39,9 @@ class PushPull(Algorithm):
         window = cast(int, self.switch_window)
         return epsilon.start_pushing(scaling.best(first.f), scaling.worst(first.f), window)
 
-    def _has_settled(self, stage: Stage) -> Tensor:
-        return stage.change_rate <= (self.switch_threshold if self.push else torch.inf)
+    @property
+    def _threshold(self) -> float:
+        return self.switch_threshold if self.push else torch.inf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,13 +62,13 @@ class ImprovedEpsilon(PushPull):
             "tau": 1 - 0.9 ** max(1, 1000 / generations)
         }
 
-    def _next_stage(
-        self, stage: Stage, largest: Tensor, feasible: Tensor, progress: Tensor
-    ) -> Stage:
-        ceiling = epsilon.decay(progress, self.epsilon_end, self.cp)
-        shrunk, relaxed = (1 - cast(float, self.tau)) * stage.epsilon, stage.first_epsilon * ceiling
-        following = torch.where(feasible < self.alpha, shrunk, relaxed)
-        return epsilon.pull(stage, self._has_settled(stage), largest, following, ceiling == 0)
+    def _ceiling(self, progress: Tensor) -> Tensor:
+        return epsilon.decay(progress, self.epsilon_end, self.cp)
+
+    def _rule(self, normalize: bool) -> epsilon.ImprovedRule:
+        return epsilon.ImprovedRule(
+            normalize, self._threshold, self.alpha, 1 - cast(float, self.tau)
+        )
 
 
 def stage_diagnostics(stage: Stage) -> dict[str, Tensor]:

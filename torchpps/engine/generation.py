@@ -1,5 +1,6 @@
 """Takes a course through one generation with its problem's own function."""
 
+import torch
 from torch import Tensor
 
 from torchpps.engine.consistency import ConsistencyCheck
@@ -13,7 +14,8 @@ from torchpps.suites.benchmark import Benchmark
 class Stepper:
     def __init__(self, course: Course) -> None:
         problem = course.problem
-        is_trusted = problem.noisy or course.record or isinstance(function_of(problem), Benchmark)
+        self._is_built_in = isinstance(function_of(problem), Benchmark)
+        is_trusted = problem.noisy or course.record or self._is_built_in
         self.course, self._check = course, None if is_trusted else ConsistencyCheck(course)
 
     def step(self) -> None:
@@ -29,4 +31,7 @@ class Stepper:
             problem = with_record(problem, course.record, course.generation)
         if x.requires_grad:
             return evaluate_with_graph(problem.evaluate, x, course.search.algorithm.name)
-        return problem.evaluate(x)
+        if not self._is_built_in:  # It may use autograd itself.
+            return problem.evaluate(x)
+        with torch.no_grad():
+            return problem.evaluate(x)

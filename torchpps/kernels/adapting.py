@@ -10,20 +10,20 @@ from torchpps.kernels.library import call
 
 def draw(shares: Tensor, u: Tensor) -> Tensor:
     picks = u.new_empty(u.shape, dtype=torch.int64)
-    call("draw", len(u), shares, u, picks)
+    call("draw", shares, u, picks)
     return picks
 
 
 def choose_family(u: Tensor, *others: Tensor) -> Tensor:
-    family = u.new_empty((len(u), 4, u.shape[2]), dtype=torch.int64)
-    call("choose_family", len(u), u, *others, family)
+    family = u.new_empty((u.shape[0], 4, u.shape[2]), dtype=torch.int64)
+    call("choose_family", u, *others, family)
     return family
 
 
 def vary(x: Tensor, family: Tensor, *others: Any) -> Tensor:
     *draws, box, is_integer = others
-    children = x.new_empty((len(x), family.shape[2], x.shape[2]))
-    call("vary", len(x), x, family, *draws, *box, is_integer, children)
+    children = x.new_empty((x.shape[0], family.shape[2], x.shape[2]))
+    call("vary", x, family, *draws, *box, is_integer, children)
     return children
 
 
@@ -34,7 +34,7 @@ def measure_line(
     points = size + children.shape[2]
     offsets, penalty = line.new_empty((runs, rows - 2, points)), line.new_empty((runs, points))
     ideal = line.new_empty(known_best.shape)
-    call("measure_line", runs, line, children, known_best, *others, offsets, penalty, ideal)
+    call("measure_line", line, children, known_best, *others, offsets, penalty, ideal)
     return offsets, penalty, ideal
 
 
@@ -43,5 +43,5 @@ def judge_line(
 ) -> tuple[Tensor, Tensor, Tensor]:
     standing, gain = penalty.new_empty(holders.shape), penalty.new_empty(home.shape)
     verdict = standing, gain, gain.new_empty(home.shape, dtype=torch.bool)
-    call("judge_line", len(home), offsets, penalty, inverse, home, holders, float(slack), *verdict)
+    call("judge_line", offsets, penalty, inverse, home, holders, float(slack), *verdict)
     return verdict

@@ -10,8 +10,8 @@ from torchpps.kernels.library import call
 
 
 def uniform_block(key: Tensor, count: int, dtype: torch.dtype, start: int) -> Tensor:
-    block = key.new_empty((len(key), count), dtype=dtype)
-    call("uniform_block", len(key), key, start, block)
+    block = key.new_empty((key.shape[0], count), dtype=dtype)
+    call("uniform_block", key, start, block)
     return block
 
 
@@ -25,13 +25,13 @@ def breed_in_regions(
     child = x.new_empty(x.shape)
     mating = regions.first_slot, regions.size, float(local_share), draws.local, draws.mate
     moving = draws.sign, size, *_site_logs(draws.site, x.shape[2]), draws.bounce
-    call("breed_in_regions", len(x), x, *mating, *moving, *box, child)
+    call("breed_in_regions", x, *mating, *moving, *box, child)
     return child
 
 
 def mutate_within(x: Tensor, u_site: Tensor, step: Tensor, box: Any) -> Tensor:
     child = x.new_empty(x.shape)
-    call("mutate_within", len(x), x, *_site_logs(u_site, x.shape[2]), step, *box, child)
+    call("mutate_within", x, *_site_logs(u_site, x.shape[2]), step, *box, child)
     return child
 
 
@@ -39,30 +39,30 @@ def differential_in_pools(
     x: Tensor, pools: Tensor, pool: Tensor, u_first: Tensor, u_second: Tensor
 ) -> Tensor:
     child = x.new_empty(x.shape)
-    call("differential_in_pools", len(x), x, pools, pool, u_first, u_second, child)
+    call("differential_in_pools", x, pools, pool, u_first, u_second, child)
     return child
 
 
 def sparse_differential(x: Tensor, others: Tensor, move: Any, coin_key: Tensor, box: Any) -> Tensor:
-    child = x.new_empty((len(x), move.base.shape[1], x.shape[2]))
-    call("sparse_differential", len(x), x, others, *move, coin_key, *box, child)
+    child = x.new_empty((x.shape[0], move.base.shape[1], x.shape[2]))
+    call("sparse_differential", x, others, *move, coin_key, *box, child)
     return child
 
 
 def share_first_draw(u: Tensor, shares: Tensor) -> Tensor:
     shared = u.new_empty(u.shape)
-    call("share_first_draw", len(u), u, shares, shared)
+    call("share_first_draw", u, shares, shared)
     return shared
 
 
 def spread_terms(u: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
     base, exponent = u.new_empty(u.shape), u.new_empty(u.shape)
-    call("spread_terms", len(u), u, index, base, exponent)
+    call("spread_terms", u, index, base, exponent)
     return base, exponent
 
 
 def crossed(first: Tensor, second: Tensor, u: Tensor, spread: Tensor) -> Tensor:
     runs, pairs, variables = first.shape
     children = first.new_empty((runs, 2 * pairs, variables))
-    call("crossed", runs, first, second, u, spread, children)
+    call("crossed", first, second, u, spread, children)
     return children

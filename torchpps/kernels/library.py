@@ -5,7 +5,6 @@ import functools
 import logging
 import os
 import struct
-from array import array
 from pathlib import Path
 from typing import Any
 
@@ -52,29 +51,31 @@ def _torch_parallel_for() -> Any:
 @functools.cache
 def _function(name: str) -> Any:
     function = getattr(load(), name)
-    function.argtypes = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
+    function.argtypes = [ctypes.c_char_p, ctypes.c_int64]
     return function
 
 
-def call(name: str, runs: int, *arguments: Tensor | float) -> None:
-    """Runs the kernel of that name once for each run. Its outputs are among the arguments."""
+def call(name: str, *arguments: Tensor | float) -> None:
+    """Runs the kernel for each run of its first argument. Its outputs are among the arguments."""
     words: list[int] = []
     copies = []  # They must outlive the call.
+    records = torch.is_grad_enabled()
     for each in arguments:
         if type(each) is Tensor:
-            if each.requires_grad or not each.is_cpu:
+            if not each.is_cpu or (records and each.requires_grad):
                 raise Declined
-            sizes, strides = each.shape, each.stride()
+            strides = each.stride()
             if strides and strides[-1] != 1:
                 copies.append(each := each.contiguous())
                 strides = each.stride()
-            words += (_KINDS.get(each.dtype, 0), each.data_ptr(), len(sizes), *sizes, *strides)
+            words += (_KINDS.get(each.dtype, 0), each.data_ptr(), len(strides))
+            words += each.shape
+            words += strides
         elif isinstance(each, int):
             words += (_INTEGER, each, 0)
         elif isinstance(each, float):
             words += (_REAL, *_WORD.unpack(_REAL_BITS.pack(each)), 0)
         else:
             raise Declined
-    packed = array("q", words)
-    if not _function(name)(packed.buffer_info()[0], len(arguments), runs):
+    if not _function(name)(struct.pack(f"{len(words)}q", *words), len(arguments)):
         raise Declined

@@ -13,20 +13,20 @@ def project(
 ) -> Tensor:
     normals, *each_point = rows
     moved, limits = x.new_empty(x.shape), (normals.flatten(1, 2), *each_point)
-    call("project", len(x), x, base, scale, *box, *limits, margin, turns, moved)
+    call("project", x, base, scale, *box, *limits, margin, turns, moved)
     return moved
 
 
 def repair(x: Tensor, wanted: Tensor, base: Tensor, box: Any, rows: Any, turns: int) -> Tensor:
     normals, *each_point = rows
     mended, limits = x.new_empty(x.shape), (normals.flatten(1, 2), *each_point)
-    call("repair", len(x), x, wanted, base, box.lower, box.upper, *limits, turns, mended)
+    call("repair", x, wanted, base, box.lower, box.upper, *limits, turns, mended)
     return mended
 
 
 def nearest_model(x: Tensor, centres: Tensor, scales: Tensor) -> Tensor:
     nearest = x.new_empty(x.shape[:2], dtype=torch.int64)
-    call("nearest_model", len(x), x, centres, scales, nearest)
+    call("nearest_model", x, centres, scales, nearest)
     return nearest
 
 
@@ -34,5 +34,5 @@ def pull_rows(
     u: Tensor, constraints: Tensor, model: Tensor, own: Tensor, mixing: Tensor, *others: Any
 ) -> tuple[Tensor, ...]:
     rows = u.new_empty((3, *model.shape, own.shape[2])).unbind()
-    call("pull_rows", len(u), u, constraints, model, own, mixing.flatten(1, 2), *others, *rows)
+    call("pull_rows", u, constraints, model, own, mixing.flatten(1, 2), *others, *rows)
     return rows

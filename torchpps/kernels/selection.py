@@ -9,14 +9,14 @@ from torchpps.kernels.library import call
 
 
 def _indices(like: Tensor, count: int) -> Tensor:
-    return like.new_empty((len(like), count), dtype=torch.int64)
+    return like.new_empty((like.shape[0], count), dtype=torch.int64)
 
 
 def survivors(
     f: Tensor, violation: Tensor, count: int, ordered: bool = False, may_wait: bool = True
 ) -> Tensor:
     chosen = _indices(f, count)
-    call("survivors", len(f), f, violation, ordered, chosen)
+    call("survivors", f, violation, ordered, chosen)
     return chosen
 
 
@@ -26,7 +26,6 @@ def select_by_region(
     chosen, directions = _indices(f, len(regions.region)), regions.directions[:, :, 0]
     call(
         "select_by_region",
-        len(f),
         f,
         offsets,
         violation,
@@ -40,14 +39,14 @@ def select_by_region(
 
 def select_by_boxes(scaled: Tensor, violation: Tensor, count: int) -> Tensor:
     chosen = _indices(scaled, count)
-    call("select_by_boxes", len(scaled), scaled, violation, chosen)
+    call("select_by_boxes", scaled, violation, chosen)
     return chosen
 
 
 def first_front(f: Tensor) -> tuple[Tensor, Tensor]:
     order = _indices(f, f.shape[2])
     is_front = torch.empty_like(order, dtype=torch.bool)
-    call("first_front", len(f), f, order, is_front)
+    call("first_front", f, order, is_front)
     return order, is_front
 
 
@@ -63,17 +62,31 @@ def replacements(
     holders = _indices(offsets, subproblems.inverse_weights.shape[1])
     heeds = offsets[:, :0] if heeds_violation is None else heeds_violation
     meetings = pool, u_turn, limit, heeds
-    call("replacements", len(pool), offsets, violation, *subproblems, *meetings, holders)
+    call("replacements", offsets, violation, *subproblems, *meetings, holders)
     return holders
 
 
 def weight_towards(offsets: Tensor, tree: Any) -> Tensor:
     weight = _indices(offsets, offsets.shape[2])
-    call("weight_towards", len(offsets), offsets, *tree, weight)
+    call("weight_towards", offsets, *tree, weight)
     return weight
 
 
 def choose_members(members: Tensor, newcomers: Tensor, thinning: Any) -> tuple[Tensor, Tensor]:
     chosen, values = _indices(members, members.shape[2]), members.new_empty(members.shape)
-    call("choose_members", len(members), members, newcomers, *thinning, chosen, values)
+    call("choose_members", members, newcomers, *thinning, chosen, values)
     return chosen, values
+
+
+def reallocate(
+    parents: Tensor,
+    children: Tensor,
+    ideal: Tensor,
+    epsilon: Tensor,
+    normalize: bool,
+    regions: Any,
+    u: Tensor,
+) -> Tensor:
+    chosen, layout = _indices(u, u.shape[1]), (regions.directions, regions.size)
+    call("reallocate", parents, children, ideal, epsilon, normalize, *layout, u, chosen)
+    return chosen

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpps.kernels import breeding, fused, selection
-from torchpps.ops import random, variation
+from torchpps.ops import epsilon, random, scaling, variation
 from torchpps.ops.directions import unit_directions
 from torchpps.ops.points import stored, sum_rows, take_rows
 from torchpps.ops.ranking import order_keys, rank, survivors
@@ -47,6 +47,23 @@ def nearest_direction(offsets: Tensor, directions: Tensor) -> Tensor:
     # `argmax` across this axis is ten times slower than the two maxima.
     countdown = torch.arange(count, 0, -1, device=dots.device, dtype=dots.dtype)[:, None]
     return count - dots.eq_(dots.amax(1, keepdim=True)).mul_(countdown).amax(1).long()
+
+
+@fused(selection.reallocate)
+def reallocate(
+    parents: Tensor,
+    children: Tensor,
+    ideal: Tensor,
+    allowed: Tensor,
+    normalize: bool,
+    regions: Regions,
+    u: Tensor,
+) -> Tensor:
+    """`select_by_region` from the `values` of both, with a violation up to `allowed` forgiven."""
+    both = torch.cat([parents, children], dim=2)
+    offsets = scaling.offsets(both[:, :-2], parents[:, :-2], ideal, normalize)
+    violation = epsilon.forgiven(both[:, -1], allowed)
+    return select_by_region(both[:, :-2], offsets, violation, regions, u)
 
 
 @fused(selection.select_by_region)

@@ -20,6 +20,13 @@ class Stage(NamedTuple):
     trail: Tensor  # The last ideal and nadir points, oldest first: (runs, window, objectives, 2).
 
 
+class ImprovedRule(NamedTuple):
+    relative_to_range: bool
+    threshold: float  # The change rate at which a run switches.
+    alpha: float  # The feasible share below which epsilon shrinks.
+    shrinkage: float
+
+
 def start_pushing(ideal: Tensor, nadir: Tensor, window: int) -> Stage:
     ones = torch.ones_like(ideal[:, 0])
     corners = torch.cat([ideal, nadir], dim=2)[:, None]
@@ -55,6 +62,32 @@ def pull(
     epsilon = torch.where(stage.pulling, following, first).masked_fill(ended, 0)
     epsilon = torch.where(pulling, epsilon, stage.epsilon)
     return Stage(pulling, epsilon, first, stage.change_rate, stage.trail)
+
+
+def improved(
+    stage: Stage, largest: Tensor, feasible: Tensor, ceiling: Tensor, rule: ImprovedRule
+) -> Stage:
+    """Epsilon shrinks fast while feasible points are scarce, and else relaxes to its `ceiling`."""
+    shrunk, relaxed = rule.shrinkage * stage.epsilon, stage.first_epsilon * ceiling
+    following = torch.where(feasible < rule.alpha, shrunk, relaxed)
+    return pull(stage, stage.change_rate <= rule.threshold, largest, following, ceiling == 0)
+
+
+@fused(bookkeeping.improved_stage)
+def improved_stage(
+    parents: Tensor,
+    children: Tensor,
+    ideal: Tensor,
+    stage: Stage,
+    ceiling: Tensor,
+    rule: ImprovedRule,
+) -> tuple[Tensor, Stage]:
+    """From the `values` of both: the next ideal point, and the stage that the parents call for."""
+    ideal, penalty = torch.minimum(ideal, scaling.best(children[:, :-2])), parents[:, -1]
+    stage = track_change(stage, ideal, scaling.worst(parents[:, :-2]), rule.relative_to_range)
+    return ideal, improved(
+        stage, largest_violation(penalty), feasible_fraction(penalty), ceiling, rule
+    )
 
 
 def decay(progress: Tensor, end: float, exponent: float) -> Tensor:

@@ -190,7 +190,8 @@ class Problem:
         flat = points.reshape(-1, self.variables)
         try:
             # The function gets a copy, which it may change in place.
-            returned = self._function(flat.clone())
+            is_harmless = getattr(self._function, "leaves_x_alone", False) and flat.is_contiguous()
+            returned = self._function(flat if is_harmless else flat.clone())
         except RuntimeError as error:
             if not runs_outside_torch(self):
                 _refuse_mixed_dtypes(error, flat.dtype)

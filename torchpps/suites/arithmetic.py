@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchpps.kernels import bookkeeping, fused
-
 # Below this, roots and powers keep the slope that they have here: 500 for the square root.
 SLOPE_FLOOR = 1e-6
 
@@ -16,17 +14,17 @@ class Column:
     """Constants as a `(values, 1)` tensor, copied once to each dtype and device that needs them."""
 
     def __init__(self, values: Iterable[float]) -> None:
-        self._values = [[float(value)] for value in values]
+        self._values = [float(value) for value in values]
         self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
 
     def like(self, x: Tensor) -> Tensor:
         if torch.compiler.is_compiling() or not _is_ordinary(x):
-            return torch.tensor(self._values, dtype=x.dtype, device=x.device)
+            return torch.tensor(self._values, dtype=x.dtype, device=x.device).view(-1, 1)
         key = (x.dtype, x.device)
         if key in self._copies:
             return self._copies[key]
         with torch.inference_mode(False):  # Autograd could not use an inference tensor later.
-            copy = torch.tensor(self._values, dtype=x.dtype, device=x.device)
+            copy = torch.tensor(self._values, dtype=x.dtype, device=x.device).view(-1, 1)
         if _is_ordinary(copy):
             self._copies[key] = copy
         return copy
@@ -135,15 +133,14 @@ class Ellipses:
     def __init__(self, ellipses: Sequence[tuple[float, float, float, float]]) -> None:
         # Four blocks of a row an ellipse: its centre along and across, and each axis's weight.
         rows = [(p + q, p - q, 0.5 / a**2, 0.5 / b**2) for p, q, a, b in ellipses]
-        self._constants = Column(value for block in zip(*rows, strict=True) for value in block)
+        self.constants = Column(value for block in zip(*rows, strict=True) for value in block)
 
     def levels(self, f: Tensor) -> Tensor:
         """The squared, scaled distance from each centre: a row an ellipse."""
-        return _levels(f, self._constants.like(f))
+        return ellipse_levels(f, self.constants.like(f))
 
 
-@fused(bookkeeping.ellipse_levels)
-def _levels(f: Tensor, constants: Tensor) -> Tensor:
+def ellipse_levels(f: Tensor, constants: Tensor) -> Tensor:
     along, across, along_weight, across_weight = constants.chunk(4)
     along, across = (f[0] + f[1] - along).square(), (f[0] - f[1] - across).square()
     return along * along_weight + across * across_weight

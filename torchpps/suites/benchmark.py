@@ -23,6 +23,7 @@ class Benchmark(ABC):
 
     names: ClassVar[tuple[str, ...]]
     variables: int
+    leaves_x_alone = True  # So it needs no copy of its own.
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -62,4 +63,6 @@ class Benchmark(ABC):
 
 def _as_columns(rows: Tensor | Sequence[Tensor]) -> Tensor:
     # Contiguous, because a sum over a strided axis rounds by position in the batch.
+    if isinstance(rows, Tensor) and not rows.requires_grad and rows.stride(0) == 1:
+        return rows.T.contiguous()
     return torch.stack(list(rows), dim=1)

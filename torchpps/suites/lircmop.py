@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchpps.kernels import bookkeeping, fused
+from torchpps.kernels import fused, suites
 from torchpps.suites import fronts
 from torchpps.suites.arithmetic import (
     Column,
     Ellipses,
+    ellipse_levels,
     fold_in_place,
     repeated,
     root,
@@ -47,9 +48,9 @@ class LIRCMOP(Benchmark):
         least = 6 if self.number <= 4 else 3
         n = self.variables = self._count("variables", variables, usual=30, least=least)
         indices = range(2, n + 1)
-        self._rates = Column(math.pi / 2 * (j / n if self.number > 4 else 1) for j in indices)
+        rates = [math.pi / 2 * (j / n if self.number > 4 else 1) for j in indices]
         # Even variables follow a cosine, which is a sine a quarter turn ahead.
-        self._phases = Column(0 if j % 2 else math.pi / 2 for j in indices)
+        self._waves = Column([*rates, *(0 if j % 2 else math.pi / 2 for j in indices)])
         self._ellipses = Ellipses(ELLIPSES.get(self.number, ()))
 
     def values(self, x: Tensor) -> tuple[Tensor, Tensor | list[Tensor]]:
@@ -57,19 +58,20 @@ class LIRCMOP(Benchmark):
             radius = SCALE + 10 * total((x[2:] - 0.5).square())
             s = radius.square()
             return radius * sphere(x[:2]), [(s - a**2) * (s - b**2) for a, b in SHELLS[self.number]]
-        x1 = x[0].contiguous()
-        g, curve = _distances(x, self._rates.like(x), self._phases.like(x)), self.curve(x1)
-        if self.number <= 4:
-            bands = (0.51 - g) * (g - 0.5)
-            return curve + g, bands if self.number <= 2 else [*bands, stripes(x1)]
-        f = curve + 10 * g + SHIFT if self.number <= 8 else SCALE * curve * (10 * g + 1)
-        return f, self.obstacles(f)
+        x1, is_concave = x[0].contiguous(), self.number in CONCAVE
+        constants = self._waves.like(x), self._ellipses.constants.like(x)
+        f, limits = _plain_values(x1, x, *constants, is_concave, self.number)
+        if self.number in (3, 4):
+            return f, [*limits, stripes(x1)]
+        return f, self._with_wave(f, limits)
 
     def curve(self, x1: Tensor) -> Tensor:
-        return torch.stack([x1, 1 - (x1.square() if self.number in CONCAVE else root(x1))])
+        return _curve(x1, self.number in CONCAVE)
 
     def obstacles(self, f: Tensor) -> Tensor:
-        outside = self._ellipses.levels(f) - ELLIPSE_LEVEL
+        return self._with_wave(f, self._ellipses.levels(f) - ELLIPSE_LEVEL)
+
+    def _with_wave(self, f: Tensor, outside: Tensor) -> Tensor:
         if self.number not in WAVE_HEIGHTS:
             return outside
         ripple = ((f[0] - f[1]) * (4 * math.pi / math.sqrt(2))).sin()
@@ -119,12 +121,27 @@ class LIRCMOP(Benchmark):
         return f[:, f[1] + 0.005 >= SCALE * self.curve(f[0] / SCALE)[1]]
 
 
-@fused(bookkeeping.sine_gaps)
-def _distances(x: Tensor, rates: Tensor, phases: Tensor) -> Tensor:
-    """g1 and g2, from the odd and the even variables."""
+@fused(suites.lircmop)
+def _plain_values(
+    x1: Tensor, x: Tensor, waves: Tensor, ellipses: Tensor, is_concave: bool, number: int
+) -> tuple[Tensor, Tensor]:
+    """The objectives of LIR-CMOP1-12, and their constraints but for the stripes and the wave."""
+    rates, phases = waves.chunk(2)
     # In place: this is the one large tensor, and most of an evaluation's time.
-    angles = (rates * repeated(x[0].contiguous(), len(rates))).add_(phases)
-    return fold_in_place(angles.sin_().sub_(x[1:]).pow_(2), 2).flip(0)
+    angles = (rates * repeated(x1, len(rates))).add_(phases)
+    g, curve = (
+        fold_in_place(angles.sin_().sub_(x[1:]).pow_(2), 2).flip(0),
+        _curve(x1, is_concave),
+    )
+    if number <= 4:
+        bands = (0.51 - g) * (g - 0.5)
+        return curve + g, bands
+    f = curve + 10 * g + SHIFT if number <= 8 else SCALE * curve * (10 * g + 1)
+    return f, ellipse_levels(f, ellipses) - ELLIPSE_LEVEL
+
+
+def _curve(x1: Tensor, is_concave: bool) -> Tensor:
+    return torch.stack([x1, 1 - (x1.square() if is_concave else root(x1))])
 
 
 def stripes(x1: Tensor) -> Tensor:

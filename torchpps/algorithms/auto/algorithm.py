@@ -35,7 +35,7 @@ from torchpps.ops.archive import empty_archive, even_thinning, member_count, thi
 from torchpps.ops.points import Points, invalid_where, join, take
 from torchpps.ops.variation import Box, clip
 
-_PUSH_CREDIT, _PULL_CREDIT = 0.6, 0.3  # What the pushed line's own gains count for.
+_PUSH_CREDIT, _PULL_CREDIT = 1.5, 0.3  # What the pushed line's own gains count for.
 _MOST_CORRECTIONS, _CORRECTION_PROGRESS = 6, 0.7
 _LEAST_SURVEY_SHARE, _SURVEYS_PER_GAIN = 0.15, 1.5
 _SURVEYS_AT_AN_END = 0.4  # The front grows from its ends.
@@ -209,7 +209,7 @@ class PPSAuto(Algorithm[Memory, Note, Plan]):
             "projecting": shares[:, PROJECTS, 1:2],
             "correcting": (memory.brood.tries > 0).to(shares.dtype).mean(1, keepdim=True),
             "surveying": memory.survey.is_on.to(shares.dtype),
-            "epsilon": pushed.epsilon.masked_fill(pushed.pull_left < 0, torch.inf),
+            "pushed_epsilon": pushed.epsilon.masked_fill(pushed.pull_left < 0, torch.inf),
         }
 
     def _layout_for(self, task: Task) -> Plan:

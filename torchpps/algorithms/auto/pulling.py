@@ -17,7 +17,7 @@ _FIRST_MARGIN, _CORRECTION_MARGIN = 0.003, 0.1
 _ROUNDING_MARGIN = {torch.float32: 4e-6, torch.float64: 1e-10}
 _LARGEST_MULTIPLIER = 1e3
 _INSISTENCE_DOUBLINGS = 7
-_MOST_CONCESSION = 1.5
+_MOST_CONCESSION = 2.0
 _TURNS_A_ROW, _MOST_TURNS = 4, 24
 _REPAIRS = 12
 _TIE_BREAK = 0.04
@@ -93,15 +93,15 @@ def _rows(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The value and the limits of each row of `Rows`.
 
-    A descent asks each objective for a random gain, and may let some get worse, so that it also
-    slides along the front. Where that cannot be had, the limits make it a step down a weighted sum.
+    A descent asks each objective for a random gain, and half let some get worse, so that they
+    slide along the front. Where that cannot be had, the limits make it a step down a weighted sum.
     """
     traits, own = traits_of(table, move), take_rows(own, model)
     objectives, rows, equalities = u.shape[2] - 2, own.shape[2], mixing.shape[3]
     u_length, u_insistence, u_gains = u[..., 0], u[..., 1:2], u[..., 2:]
     length = rough_exp2(traits.descent_start + u_length * traits.descent_doublings)
     length = (length * traits.descends).masked_fill(corrects, 0)[..., None]
-    concession = (_MOST_CONCESSION if objectives > 1 else 0.0) * u_insistence
+    concession = (_MOST_CONCESSION if objectives > 1 else 0.0) * (2 * u_insistence - 1).clamp(min=0)
     gains = length * (u_gains - concession * (1 - u_gains))
     insistence = length * u_gains * rough_exp2(_INSISTENCE_DOUBLINGS * u_insistence)
 

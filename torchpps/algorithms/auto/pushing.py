@@ -11,9 +11,12 @@ from torchpps.algorithms.base import Context
 from torchpps.ops import epsilon, scaling
 from torchpps.ops.points import Points
 
-_SETTLED = 0.03  # The share by which it would still improve, if it went on as long again.
-_LATEST_SWITCH, _LATEST_END = 0.35, 0.8  # As shares of the run.
+# A line can rest for long on a plateau, so this is strict. It is the share by which the line
+# would still improve, if it went on as long again.
+_SETTLED = 1e-3
+_LATEST_SWITCH, _LATEST_END = 0.5, 0.85  # As shares of the run.
 # In generations. A run with a vast budget, which a time limit will stop, must still finish a pull.
+_LONGEST_PUSH = 800
 _SHORTEST_PULL, _PULL_PER_PUSH, _LONGEST_PULL = 100, 4, 1500
 
 
@@ -34,7 +37,9 @@ def after(pushed: Pushed, contest: Contest, context: Context) -> Pushed:
     """Epsilon falls from the switch's largest violation, as the sixth power of the time left."""
     age = context.progress * context.generations
     pace = running_mean(pushed.pace, contest.gain)
-    has_settled = (pace * age < _SETTLED) | (context.progress > _LATEST_SWITCH)
+    has_settled = (
+        (pace * age < _SETTLED) | (context.progress > _LATEST_SWITCH) | (age > _LONGEST_PUSH)
+    )
     switches = has_settled & (pushed.pull_left < 0)
     length = torch.minimum(
         _SHORTEST_PULL + _PULL_PER_PUSH * age, _LATEST_END * context.generations - age

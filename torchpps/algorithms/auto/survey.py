@@ -13,7 +13,7 @@ from torchpps.ops.variation import Box, clip
 _PROBE_STEP = {torch.float32: 5e-4, torch.float64: 1e-5}
 _LEAST_PROBE_ULPS = 200
 _MOST_SHARE = 0.3  # Of the budget, for probes.
-_MOST_SURVEYS = 250  # Beyond this many a run, their time shows more than their gain.
+_MOST_SURVEYS = 300  # Beyond this many a run, their time shows more than their gain.
 _LEAST_CYCLE, _MOST_CYCLE_FOR_TIME = 2, 8
 
 

@@ -168,12 +168,12 @@ inline void some_runs(Index begin, Index end, void* context) {
 using ParallelFor = std::int32_t (*)(Index, Index, Index, void (*)(Index, Index, void*), void*);
 inline ParallelFor parallel_for = nullptr;
 
-// The first real tensor decides the precision.
-inline int all_runs(const Argument* argument, Index count, Index runs,
+// The first tensor has a row for each run, and the first real one decides the precision.
+inline int all_runs(const Argument* argument, Index count,
                     void (*in_float)(const Call&, Run&), void (*in_double)(const Call&, Run&)) {
   Call call{{}, count, nullptr};
-  Index work = 0;
-  if (count > kMostArguments) return false;
+  if (count > kMostArguments || !argument->axes) return false;
+  Index work = 0, runs = argument->sizes()[0];
   for (Index i = 0; i < count; ++i, argument = argument->next()) {
     call.arguments[i] = argument;
     if (!call.one_run && (argument->kind == kFloat || argument->kind == kDouble))
@@ -194,10 +194,10 @@ EXPORTED void use_threads_of(calling::ParallelFor function) { calling::parallel_
 
 // Exports `kernels::name<T>` under its plain name, for both precisions.
 #define KERNEL(name)                                                                              \
-  EXPORTED int name(const calling::Argument* arguments, Index count, Index runs) {                \
+  EXPORTED int name(const calling::Argument* arguments, Index count) {                            \
     using calling::Call;                                                                          \
     return calling::all_runs(                                                                     \
-        arguments, count, runs,                                                                   \
+        arguments, count,                                                                         \
         [](const Call& call, Run& run) { calling::apply(kernels::name<float>, call, run); },      \
         [](const Call& call, Run& run) { calling::apply(kernels::name<double>, call, run); });    \
   }

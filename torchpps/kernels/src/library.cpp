@@ -9,4 +9,5 @@
 #include "replacement.h"
 #include "selection.h"
 #include "strength.h"
+#include "stages.h"
 #include "suites.h"

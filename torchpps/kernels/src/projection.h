@@ -225,7 +225,7 @@ void pull_rows(Run& run, Rows<T> u, Rows<T> constraints, Row<Index> model, Rows<
                Rows<T> mixing, Shared<T, 2> table, Row<Index> move, Row<bool> heeds,
                Row<bool> corrects, double inside, Rows<T> values, Rows<T> leasts,
                Rows<T> mosts) {
-  constexpr T kLargestMultiplier = 1e3, kInsistenceDoublings = 7, kMostConcession = 1.5;
+  constexpr T kLargestMultiplier = 1e3, kInsistenceDoublings = 7, kMostConcession = 2;
   Index objectives = u.size(1) - 2, rows = owns.size(1), equalities = mixing.size(1);
   Index count = rows - objectives;
   constraints.expect(u.size(0), count);
@@ -237,7 +237,7 @@ void pull_rows(Run& run, Rows<T> u, Rows<T> constraints, Row<Index> model, Rows<
     T *value = values[point].data, *least = leasts[point].data, *most = mosts[point].data;
     T length = rough_exp2(traits.descent_start + draws[0] * traits.descent_doublings);
     length = corrects[point] ? 0 : length * traits.descends;
-    T concession = (objectives > 1 ? kMostConcession : 0) * draws[1];
+    T concession = (objectives > 1 ? kMostConcession : 0) * at_least(2 * draws[1] - 1, T(0));
     T insistence = rough_exp2(kInsistenceDoublings * draws[1]);
     for (Index k = 0; k < objectives; ++k) {
       T gain = draws[2 + k];

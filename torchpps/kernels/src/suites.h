@@ -1,4 +1,4 @@
-// The costly parts of the built-in problems. Here a "run" is a block of points, or an ellipse.
+// LIR-CMOP1-12, on either side of torch's sine. Here a "run" is a block of points.
 #pragma once
 
 #include "numbers.h"
@@ -6,23 +6,22 @@
 namespace kernels {
 
 template <class T>
-void sine_angles(Run& run, Shared<T, 2> x, Shared<T, 2> rates, Shared<T, 2> phases, Rows<T> angles) {
-  Index block = angles.size(1), start = run.number * block;
-  rates.expect(angles.size(0), 1), phases.expect(angles.size(0), 1);
+void lircmop_angles(Run& run, Rows<T> angles, Shared<T, 2> x, Shared<T, 2> waves) {
+  Index rows = angles.size(0), block = angles.size(1), start = run.number * block;
+  waves.expect(2 * rows, 1);
   T* position = run.filled<T>(block, 0);
   for (Index i = 0; i < std::min(block, x.size(0) - start); ++i) position[i] = x[start + i][0];
-  for (Index j = 0; j < angles.size(0); ++j)
-    across<T>(block, [&, rate = rates[j][0], phase = phases[j][0], row = angles[j].data](
-                         auto load, auto store) { store(row, rate * load(position) + phase); });
+  for (Index j = 0; j < rows; ++j) {
+    T *__restrict row = angles[j].data, rate = waves[j][0], phase = waves[rows + j][0];
+    for (Index i = 0; i < block; ++i) row[i] = rate * position[i] + phase;
+  }
 }
 
-template <class T> void sine_gaps(Run& run, Shared<T, 2> x, Rows<T> sines, Shared<T, 2> sums) {
-  Index rows = sines.size(0), block = sines.size(1), start = run.number * block;
-  Index count = std::min(block, x.size(0) - start), stride = x.strides[0];
-  require(rows >= 2);
-  T* gaps = sines.data;
+// Leaves the sums of the even and of the odd rows of squared gaps in the first two rows.
+template <class T> void fold_gaps(View<T, 2> sines, View<T, 2> x, Index start, Index count) {
+  Index rows = sines.size(0), block = sines.size(1), stride = x.strides[0];
   for (Index j = 0; j < rows; ++j) {
-    T* __restrict row = gaps + j * block;
+    T* __restrict row = sines[j].data;
     const T* variable = &x[start][j + 1];
     for (Index i = 0; i < count; ++i) {
       T gap = row[i] - variable[i * stride];
@@ -31,25 +30,36 @@ template <class T> void sine_gaps(Run& run, Shared<T, 2> x, Rows<T> sines, Share
   }
   for (Index kept; rows > 2; rows = kept) {
     kept = 2 * ((rows + 3) / 4);
-    const T* __restrict folded = gaps + kept * block;
-    for (Index i = 0; i < (rows - kept) * block; ++i) gaps[i] += folded[i];
+    const T* __restrict folded = sines[kept].data;
+    for (Index i = 0; i < (rows - kept) * block; ++i) sines.data[i] += folded[i];
   }
-  for (Index g = 0; g < 2; ++g) std::copy_n(gaps + (1 - g) * block, count, sums[g].data + start);
 }
 
-template <class T> void ellipse_levels(Run& run, Shared<T, 2> f, Shared<T, 2> constants, Row<T> levels) {
-  require(f.size(0) >= 2);
-  T c[4];
-  for (int i = 0; i < 4; ++i) c[i] = constants[i * constants.size(0) / 4 + run.number][0];
-  const T *first = f[0].data, *second = f[1].data;
-  across<T>(levels.size(), [&](auto load, auto store) {
-    auto along = load(first) + load(second) - c[0], aside = load(first) - load(second) - c[1];
-    store(levels.data, along * along * c[2] + aside * aside * c[3]);
-  });
+template <class T>
+void lircmop_values(Run& run, Rows<T> sines, Shared<T, 2> x, Shared<T, 1> bend, Index number,
+                    Shared<T, 2> ellipses, Shared<T, 2> f, Shared<T, 2> limits) {
+  constexpr T kShift = 0.7057, kScale = 1.7057, kEllipseLevel = 0.1;
+  Index block = sines.size(1), start = run.number * block, shapes = ellipses.size(0) / 4;
+  Index count = std::min(block, x.size(0) - start);
+  require(sines.size(0) >= 2), bend.expect(x.size(0));
+  fold_gaps<T>(sines, x, start, count);
+  for (Index i = 0, point = start; i < count; ++i, ++point) {
+    T *own = f[point].data, *limit = limits[point].data, curve[] = {x[point][0], 1 - bend[point]};
+    for (int k = 0; k < 2; ++k) {
+      T g = sines[1 - k][i];
+      own[k] = number <= 4 ? curve[k] + g
+               : number <= 8 ? curve[k] + 10 * g + kShift : kScale * curve[k] * (10 * g + 1);
+      if (number <= 4) limit[k] = (T(0.51) - g) * (g - T(0.5));
+    }
+    for (Index e = 0; e < shapes; ++e) {
+      auto constant = [&](int which) { return ellipses[which * shapes + e][0]; };
+      T along = own[0] + own[1] - constant(0), aside = own[0] - own[1] - constant(1);
+      limit[e] = along * along * constant(2) + aside * aside * constant(3) - kEllipseLevel;
+    }
+  }
 }
 
 }  // namespace kernels
 
-KERNEL(sine_angles)
-KERNEL(sine_gaps)
-KERNEL(ellipse_levels)
+KERNEL(lircmop_angles)
+KERNEL(lircmop_values)
