@@ -109,7 +109,7 @@ def test_an_error_surfaces_and_the_finished_work_is_kept(name, tmp_path, error):
     calls = []
 
     def function(x):
-        calls.append(None)
+        calls.append(len(x))
         if len(calls) == 8:
             raise error
         return line(x)
@@ -120,7 +120,7 @@ def test_an_error_surfaces_and_the_finished_work_is_kept(name, tmp_path, error):
     with pytest.raises(type(error)) as caught:
         run()
     assert caught.value is error
-    assert len(tp.load(tmp_path / "c").history) == 7
+    assert tp.load(tmp_path / "c")[0].evaluations == sum(calls[:7]) // 2
     assert_same_results(run(), solve(unit_problem(), name, "cpu", generations=20))
 
 

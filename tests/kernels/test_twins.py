@@ -101,6 +101,7 @@ def test_copies_and_measures(make, count, objectives, variables):
     assert_twins(points.take, some, make.indices(count, 11))
     assert_twins(points.take_rows, some.x, make.indices(count, 11))
     assert_twins(points.checked_values, -some.f, some.constraints[..., 0], make.numbers(count))
+    assert_twins(points.sum_columns, make.numbers(count, variables % 4))
     assert_twins(scaling.worst, some.f)
     assert_twins(scaling.worst, some.penalty)
     assert_twins(scaling.robust_scale, some.f, scaling.best(some.f))

@@ -147,7 +147,9 @@ def test_a_start_from_known_points_keeps_their_worth(name, device):
     first = []
     problem = unit_problem(lambda x: first.append(x) or line(x))
     result = solve(problem, name, device, generations=4, initial=known)
-    assert torch.equal(first[0].view(2, -1, 3)[1, :20].cpu(), known)
+    # A first batch of fewer than 20 points leaves the others to the next.
+    evaluated = torch.cat([batch.view(2, -1, 3)[1] for batch in first[:2]])[:20].cpu()
+    assert sorted(evaluated.tolist()) == known.tolist()
     assert result.igd(FRONT).max() <= tp.igd(objectives(known), FRONT)
 
 

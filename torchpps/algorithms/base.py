@@ -10,7 +10,7 @@ from typing_extensions import TypeVar
 from torchpps.algorithms.parameters import checked_value, parameter, require_dataclass
 from torchpps.checks import check_options
 from torchpps.ops.archive import empty_archive, update_archive
-from torchpps.ops.points import Points
+from torchpps.ops.points import Points, sum_columns
 from torchpps.ops.variation import Box
 
 Memory = TypeVar("Memory", default=Any)
@@ -78,7 +78,7 @@ class Task(NamedTuple):
 def relative_penalty(misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
     """A violation in which each constraint is measured against its `typical` miss."""
     # The floor keeps a tiny miss of a huge constraint from rounding to feasible.
-    return (misses / typical).sum(-1).clamp(min=violation.detach().sign() * 1e-30)
+    return sum_columns(misses / typical).clamp(min=violation.detach().sign() * 1e-30)
 
 
 class State(NamedTuple, Generic[Memory]):

@@ -16,7 +16,7 @@ from torchpps.engine.outcome import Outcome
 from torchpps.engine.schedule import Schedule
 from torchpps.engine.space import Space
 from torchpps.ops import random, scaling
-from torchpps.ops.points import Points, checked_values, padded
+from torchpps.ops.points import Points, checked_values, padded, sum_columns
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import clip
 from torchpps.problem.gradients import no_gradient
@@ -234,7 +234,7 @@ class Search:
 
     def _weigh(self, outcome: Outcome, typical: Tensor) -> Weighed:
         misses = outcome.misses.detach()
-        violation = misses.sum(-1)
+        violation = sum_columns(misses)
         penalty = self.hooks.penalty(misses, violation, typical)
         return Weighed(outcome.f.detach(), violation, penalty, outcome.constraints, outcome.extras)
 

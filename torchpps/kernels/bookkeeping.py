@@ -16,6 +16,14 @@ def checked_values(f: Tensor, violation: Tensor, penalty: Tensor) -> tuple[Tenso
     return values, invalid
 
 
+def sum_columns(values: Tensor) -> Tensor:
+    if values.shape[2] > 3:
+        raise Declined
+    sums = values.new_empty(values.shape[:2])
+    call("sum_columns", values, sums)
+    return sums
+
+
 def take_from(first: Any, second: Any, index: Tensor) -> Any:
     if index.ndim != 2:
         raise Declined

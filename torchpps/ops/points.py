@@ -127,6 +127,12 @@ def take_columns(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(2, index[:, None].expand(-1, values.shape[1], -1))
 
 
+@fused(bookkeeping.sum_columns)
+def sum_columns(values: Tensor) -> Tensor:
+    """The sum over the last of three axes, at which torch is slow when that is short."""
+    return values.sum(2)
+
+
 def sum_rows(values: Tensor) -> Tensor:
     """The sum over axis 1, in one fixed order."""
     total, *rest = values.unbind(1)

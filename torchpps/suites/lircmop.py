@@ -58,9 +58,8 @@ class LIRCMOP(Benchmark):
             radius = SCALE + 10 * total((x[2:] - 0.5).square())
             s = radius.square()
             return radius * sphere(x[:2]), [(s - a**2) * (s - b**2) for a, b in SHELLS[self.number]]
-        x1, is_concave = x[0].contiguous(), self.number in CONCAVE
         constants = self._waves.like(x), self._ellipses.constants.like(x)
-        f, limits = _plain_values(x1, x, *constants, is_concave, self.number)
+        x1, f, limits = _plain_values(x, *constants, self.number in CONCAVE, self.number)
         if self.number in (3, 4):
             return f, [*limits, stripes(x1)]
         return f, self._with_wave(f, limits)
@@ -123,10 +122,10 @@ class LIRCMOP(Benchmark):
 
 @fused(suites.lircmop)
 def _plain_values(
-    x1: Tensor, x: Tensor, waves: Tensor, ellipses: Tensor, is_concave: bool, number: int
-) -> tuple[Tensor, Tensor]:
-    """The objectives of LIR-CMOP1-12, and their constraints but for the stripes and the wave."""
-    rates, phases = waves.chunk(2)
+    x: Tensor, waves: Tensor, ellipses: Tensor, is_concave: bool, number: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Of LIR-CMOP1-12: x1, the objectives, and the constraints but for stripes and wave."""
+    x1, (rates, phases) = x[0].contiguous(), waves.chunk(2)
     # In place: this is the one large tensor, and most of an evaluation's time.
     angles = (rates * repeated(x1, len(rates))).add_(phases)
     g, curve = (
@@ -135,9 +134,9 @@ def _plain_values(
     )
     if number <= 4:
         bands = (0.51 - g) * (g - 0.5)
-        return curve + g, bands
+        return x1, curve + g, bands
     f = curve + 10 * g + SHIFT if number <= 8 else SCALE * curve * (10 * g + 1)
-    return f, ellipse_levels(f, ellipses) - ELLIPSE_LEVEL
+    return x1, f, ellipse_levels(f, ellipses) - ELLIPSE_LEVEL
 
 
 def _curve(x1: Tensor, is_concave: bool) -> Tensor:

@@ -29,6 +29,17 @@ void checked_values(Run& run, Rows<T> f, Row<T> violation, Row<T> penalty, Rows<
   invalid[run.number] = count;
 }
 
+// From four columns on, torch adds in an order of its own.
+template <class T> void sum_columns(Run&, Rows<T> values, Row<T> sums) {
+  Index columns = values.size(1);
+  require(columns <= 3);
+  for (Index i = 0; i < values.size(0); ++i) {
+    T sum = 0;
+    for (Index j = 0; j < columns; ++j) sum += values[i][j];
+    sums[i] = sum;
+  }
+}
+
 template <class T>
 void copy_rows(View<T, 2> first, View<T, 2> second, View<Index, 1> index, View<T, 2> taken) {
   Index split = first.size(0), width = first.size(1), count = index.size();
@@ -125,6 +136,7 @@ template <class T> void forgiven(Run&, Row<T> violation, Row<T> epsilon, Row<T> 
 }  // namespace kernels
 
 KERNEL(checked_values)
+KERNEL(sum_columns)
 KERNEL(take_rows)
 KERNEL(take_from)
 KERNEL(worst)

@@ -6,11 +6,13 @@
 namespace kernels {
 
 template <class T>
-void lircmop_angles(Run& run, Rows<T> angles, Shared<T, 2> x, Shared<T, 2> waves) {
+void lircmop_angles(Run& run, Rows<T> angles, Shared<T, 2> x, Shared<T, 2> waves,
+                    Shared<T, 1> x1) {
   Index rows = angles.size(0), block = angles.size(1), start = run.number * block;
   waves.expect(2 * rows, 1);
   T* position = run.filled<T>(block, 0);
-  for (Index i = 0; i < std::min(block, x.size(0) - start); ++i) position[i] = x[start + i][0];
+  for (Index i = 0; i < std::min(block, x.size(0) - start); ++i)
+    position[i] = x1[start + i] = x[start + i][0];
   for (Index j = 0; j < rows; ++j) {
     T *__restrict row = angles[j].data, rate = waves[j][0], phase = waves[rows + j][0];
     for (Index i = 0; i < block; ++i) row[i] = rate * position[i] + phase;
