@@ -10,14 +10,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from speed import costs, counting, headline, markdown
+from speed import costs, counting, headline, markdown, stacking
 from speed.peers import PEERS
 from speed.timing import Job
 
 from torchpps.engine.devices import choose_device
 from torchpps.files import storage
 
-SECTIONS = ("peers", "algorithms", "scaling", "logging", "counts")
+SECTIONS = ("peers", "algorithms", "auto", "scaling", "studies", "logging", "counts")
 # Enough that both of PPS-M2M's stages have generations that record no history.
 LEAST_GENERATIONS = 40
 
@@ -76,18 +76,27 @@ def report(options: argparse.Namespace) -> Iterator[str]:
     if "algorithms" in options.sections:
         yield "## Algorithms"
         yield costs.algorithms(short, options.short_repeats)
+    if "auto" in options.sections:
+        yield "## pps-auto"
+        yield costs.auto(job, options.short_repeats)
     if "scaling" in options.sections:
         yield "## Scaling"
         yield costs.scaling(short, options.short_repeats)
         yield costs.memory(job)
-        if compiles:
+        if compiles and job.device != "cpu":
             yield costs.cold_compilation(short)
+    if "studies" in options.sections:
+        yield "## Studies"
+        yield stacking.times(job, options.short_repeats)
     if "logging" in options.sections:
         yield "## Logging"
         yield costs.logging(job, options.repeats)
     if "counts" in options.sections:
         yield "## Counts"
         yield counting.counts(job)
+        yield stacking.counts()
+        if compiles:
+            yield counting.compiled_counts(job)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

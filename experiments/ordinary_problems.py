@@ -1,6 +1,6 @@
 """An algorithm's scores on problems of the kinds that users bring, all numpy black boxes.
 
-    python experiments/ordinary_problems.py pps-plus [--set hard] [--param population=100]
+    python experiments/ordinary_problems.py pps-auto [--set hard] [--param population=100]
     python experiments/ordinary_problems.py --measure-rival --set tuning held-out
 
 A score is a run's hypervolume over the opponent's mean, or a ratio of values for one objective. It

@@ -4,7 +4,7 @@
 
 --fronts names a folder of LIRCMOP1.csv to LIRCMOP14.csv, in either case, on which to score IGD in
 place of the computed fronts. jMetal's are in resources/referenceFrontsCSV of
-https://github.com/jMetal/jMetal. pps-plus is set beside the best published figure.
+https://github.com/jMetal/jMetal. pps-plus and pps-auto are set beside the best published figure.
 """
 
 import argparse
@@ -26,7 +26,8 @@ def published_figures(metric: str) -> dict[tuple[str, str], tuple[float, float]]
         if row["source"] != "vamos-rerun":
             figures[row["algorithm"], problem] = figure
         if row["algorithm"] == "pps-moead":
-            figures["pps-plus", problem] = min(figure, figures.get(("pps-plus", problem), figure))
+            for ours in ("pps-plus", "pps-auto"):
+                figures[ours, problem] = min(figure, figures.get((ours, problem), figure))
     return figures
 
 

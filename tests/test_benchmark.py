@@ -14,7 +14,7 @@ from torchpps.algorithms import ALGORITHMS
 sys.path.insert(0, str(Path(__file__).parent.parent / "experiments"))
 
 import benchmark
-from speed import costs, counting, fresh, headline, markdown, peers, timing
+from speed import costs, counting, fresh, headline, markdown, peers, stacking, timing
 
 TINY = ["--seeds", "2", "--population", "20", "--generations", "40", "--cores", "1"]
 TINY += ["--repeats", "1", "--short-repeats", "1", "--no-compile"]
@@ -102,6 +102,12 @@ def test_a_fresh_process_reports_its_peak_after_each_generation():
     assert sys.platform == "win32" or 50 < peaks[0] < 5000
 
 
+def test_a_stacked_study_takes_a_fifth_of_the_ops_of_its_cells():
+    alone = stacking.ops_of_a_generation(["lircmop7"])
+    with counting.triton_peel():
+        assert 400 < stacking.ops_of_a_generation(stacking.PROBLEMS) < 12 * min(alone, 399) / 5
+
+
 def test_the_counter_sees_kernels_and_reads_but_not_views():
     x, index = torch.ones(4, 4), torch.tensor([0])
     with counting.OpCounter() as counter:
@@ -133,8 +139,8 @@ def test_a_tiny_benchmark_writes_its_report(tmp_path, monkeypatch, device):
     assert "Not installed, so not timed: pygmo." in text
     assert ("GPU" in table) == device.startswith("cuda")
     assert table[headline.EAGER][2] == "40"
-    assert table["pps-m2m"][1::2] == ["1", "1"]
-    assert {name for name, each in ALGORITHMS.items() if max(each()._costs) == 1} <= set(table)
+    assert table["pps-m2m"][1::3] == ["1", "1"]
+    assert set(ALGORITHMS) - set(table) == {"pps-auto", "pps-gradient"}
     reads, graph_breaks = table["Before the merge"][2:]
     assert reads == "0"
     assert graph_breaks == "0" or not CAN_COMPILE

@@ -10,14 +10,20 @@ import torchpps as tp
 from tests.helpers import FRONT, solve, unit_problem
 from torchpps.cli import main
 
-SAMPLES = Path(__file__).parent / "data" / "format-1"
+DATA = Path(__file__).parent / "data"
+every_format = pytest.mark.parametrize(
+    "samples", sorted(DATA.glob("format-*")), ids=lambda path: path.name
+)
 
 
-def test_a_stored_result_opens_whole():
-    result = tp.load(SAMPLES / "result.safetensors")
-    with (SAMPLES / "result.csv").open() as file:
+@every_format
+def test_a_stored_result_opens_whole(samples):
+    result = tp.load(samples / "result.safetensors")
+    with (samples / "result.csv").open() as file:
         header, *rows = csv.reader(file)
-    assert header == ["seed", *result.variable_names, *result.objective_names]
+    names = ["seed", *result.variable_names, *result.objective_names]
+    assert header == names + ["ge[0]"] * (result[0].outputs is not None)
+    rows = [row[: len(names)] for row in rows]
     stored = [
         [run.seed, *x, *f]
         for run in result
@@ -30,7 +36,9 @@ def test_a_stored_result_opens_whole():
 
 
 @pytest.mark.parametrize(
-    "sample", sorted((SAMPLES / "checkpoints").iterdir()), ids=lambda path: path.stem
+    "sample",
+    sorted(DATA.glob("format-*/checkpoints/*")),
+    ids=lambda path: f"{path.parts[-3]}-{path.stem}",
 )
 def test_a_stored_checkpoint_resumes(sample, tmp_path, device):
     before, told = tp.load(sample), []
@@ -49,13 +57,43 @@ def test_a_stored_checkpoint_resumes(sample, tmp_path, device):
     assert after.igd(FRONT).mean() < before.igd(FRONT).mean()
 
 
-def test_a_stored_study_is_reported_and_needs_no_rerun(tmp_path):
-    folder = Path(shutil.copytree(SAMPLES / "study", tmp_path / "study"))
+@every_format
+def test_a_stored_study_is_reported_and_needs_no_rerun(samples, tmp_path):
+    folder = Path(shutil.copytree(samples / "study", tmp_path / "study"))
     cells = {path: path.read_bytes() for path in folder.glob("cells/*/*")}
     table = (folder / "runs.csv").read_text()
     assert main(["report", str(folder), "--no-figures"]) == 0
     assert "two objectives" in (folder / "report" / "igd.csv").read_text()
-    assert main(["study", str(SAMPLES / "study.toml"), "--out", str(folder)]) == 0
+    assert main(["study", str(samples / "study.toml"), "--out", str(folder)]) == 0
     assert len(cells) == 4
     assert {path: path.read_bytes() for path in cells} == cells
     assert (folder / "runs.csv").read_text() == table
+
+
+def simulate(calls, checkpoint, **options):
+    def function(x):
+        calls.append(x)
+        rate, size, metal = x
+        f = [rate * size + metal, 1 / (rate * size)]
+        return tp.Evaluation(f, le={"room": size - 3}, extras={"area": size**2})
+
+    kinds = {"log": [0], "choices": {1: [1.2, 2.2, 4.7], 2: ["steel", "brass"]}}
+    problem = tp.Problem.from_pointwise(function, [0.01, None, None], [10, None, None], **kinds)
+    settings = {"seeds": 1, "evaluations": 60, "device": "cpu", "initial": [[1, 1.2, 0]]}
+    return tp.minimize(
+        problem, tp.NSGA2CDP(population=10), checkpoint=checkpoint, **settings, **options
+    )
+
+
+def test_a_stored_simulator_keeps_its_outputs_and_its_calls(tmp_path):
+    for path in DATA.glob("format-2/simulator.*"):
+        shutil.copy(path, tmp_path)
+    before, calls = tp.load(tmp_path / "simulator.safetensors"), []
+    table = before.table()
+    assert list(table["area"]) == pytest.approx(list(table["x1"] ** 2))
+    assert list(table["room"]) == pytest.approx(list(table["x1"] - 3))
+    assert set(table["x2"]) <= {"steel", "brass"}
+    earlier = len(before.evaluated()["x0"])
+    after = simulate(calls, tmp_path / "simulator.safetensors")
+    assert earlier >= 20
+    assert len(after.evaluated()["x0"]) == earlier + len(calls) <= 60

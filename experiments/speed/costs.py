@@ -1,5 +1,6 @@
 """What other algorithms, larger jobs, compiling and logging cost, against the default run."""
 
+from torchpps import kernels
 import tempfile
 from dataclasses import replace
 from functools import partial
@@ -15,19 +16,48 @@ _PROBLEMS = {"lircmop7": "LIR-CMOP7, two objectives", "lircmop13": "LIR-CMOP13, 
 
 
 def algorithms(job: Job, repeats: int) -> str:
-    names = [name for name, algorithm in ALGORITHMS.items() if max(algorithm()._costs) == 1]
+    """Those whose generations are of one kind, and as large as the population says."""
+    names = [name for name in ALGORITHMS if name not in ("pps-auto", "pps-gradient")]
     jobs = [replace(job, problem=p, algorithm=name) for p in _PROBLEMS for name in names]
+    trials = {}
     for each in jobs:
-        timing.whole_run(replace(each, generations=2))
-    trials = {(j.algorithm, j.problem): partial(timing.typical_generation, j) for j in jobs}
+        timing.whole_run(replace(each, generations=4))
+        trial = trials[each.algorithm, each.problem, True] = partial(
+            timing.typical_generation, each
+        )
+        if each.algorithm not in ("ccmo", "imtcmo"):  # Their thinning takes minutes in tensor ops.
+            trials[each.algorithm, each.problem, False] = kernels.disabled()(trial)
     times = {key: median(samples) for key, samples in timing.interleaved(trials, repeats).items()}
     header, rows = ["Algorithm"], [[name] for name in names]
     for problem, title in _PROBLEMS.items():
-        header += [f"{title}: ms per run and generation", "Over PPS-M2M"]
+        header += [f"{title}: ms per run and generation", "Over PPS-M2M", "Speed over tensor ops"]
         for name, row in zip(names, rows, strict=True):
-            time = times[name, problem]
-            row += [timing.milliseconds_each(time, job.seeds, 1), time / times["pps-m2m", problem]]
+            time, plain = times[name, problem, True], times.get((name, problem, False))
+            row += [
+                timing.milliseconds_each(time, job.seeds, 1),
+                time / times["pps-m2m", problem, True],
+            ]
+            row.append(plain / time if plain else "-")
     return f"{_short_method(job, repeats)}\n\n{markdown.table(header, rows)}"
+
+
+def auto(job: Job, repeats: int) -> str:
+    names = "pps-plus", "pps-auto"
+    trials = {name: partial(timing.whole_run, replace(job, algorithm=name)) for name in names}
+    plus, own = map(median, timing.interleaved(trials, repeats).values())
+    header = [
+        "Seconds of pps-plus",
+        "Of pps-auto",
+        "Ratio",
+        f"{_memory_title(job)}, on the large problem",
+    ]
+    method = (
+        f"Whole runs on LIR-CMOP7 with {job.seeds} seeds: the median of {repeats} interleaved repeats. "
+        "The large problem has 100 variables and 100 constraints in float64, and is stopped after 40 "
+        "generations."
+    )
+    row = plus, own, own / plus, fresh.measure("large", job)
+    return f"{method}\n\n{markdown.table(header, [row])}"
 
 
 def scaling(job: Job, repeats: int) -> str:

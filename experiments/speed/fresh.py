@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+import torchpps as tp
 from speed import timing
 from speed.timing import Job
 
@@ -60,6 +61,22 @@ def _compilation(job: Job) -> float:
     return cold - timing.whole_run(job, compile=True)
 
 
+def _large(job: Job) -> float:
+    rows = torch.rand(100, 102, generator=torch.Generator().manual_seed(0)).double().numpy()
+    problem = tp.Problem.from_numpy(
+        lambda x: tp.Evaluation(-x @ rows[:, :2], le=x**2 @ rows[:, 2:] - 15), [0] * 100, [1] * 100
+    )
+    options = {
+        "seeds": job.seeds,
+        "evaluations": job.population * job.generations,
+        "device": job.device,
+    }
+    tp.minimize(
+        problem, "pps-auto", callback=lambda optimizer: optimizer.generation >= 40, **options
+    )
+    return peak_mebibytes(job.device)
+
+
 def _logged(job: Job) -> float:
     with tempfile.TemporaryDirectory() as folder:
         return timing.whole_run(job, log_dir=folder)
@@ -68,6 +85,7 @@ def _logged(job: Job) -> float:
 _TASKS = {
     "generation": _generation,
     "peaks": _peaks,
+    "large": _large,
     "compilation": _compilation,
     "unlogged": timing.whole_run,
     "logged": _logged,

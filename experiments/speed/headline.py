@@ -15,8 +15,11 @@ import torch
 from speed import markdown, peers, timing
 from speed.peers import PEERS
 from speed.timing import Job
+from torchpps import kernels
 
-EAGER, COMPILED, EVALUATION = "PPS-M2M, eager", "PPS-M2M, compiled", "Evaluation alone"
+EAGER, COMPILED, EVALUATION = "PPS-M2M", "PPS-M2M, compiled", "Evaluation alone"
+
+ONE_SEED, TENSOR_OPS = "PPS-M2M, one seed", "PPS-M2M, tensor ops"
 
 
 class Entry(NamedTuple):
@@ -40,7 +43,7 @@ def against_peers(job: Job, repeats: int, names: Sequence[str], compiles: bool) 
         )
         trials = _our_trials(job, compiles)
         if job.cores > 1 and job.device == "cpu":
-            trials |= _our_process_trials(replace(job, cores=1), compiles, single)
+            trials |= _our_process_trials(replace(job, cores=1), single)
         for name in installed:
             trials |= _peer_trials(name, replace(job, device="cpu", cores=1), single)
             # Only EvoMO can spread one run over threads or use an accelerator.
@@ -91,10 +94,13 @@ def _our_trials(job: Job, compiles: bool) -> Trials:
     brief = replace(job, generations=min(job.generations, 50))
     timing.whole_run(brief)
     runs = {EAGER: lambda: timing.whole_run(job)}
-    if compiles:
+    if job.device == "cpu":
+        runs[TENSOR_OPS] = kernels.disabled()(runs[EAGER])
+    elif compiles:  # On the CPU, the kernels beat compiled code.
         with timing.must_compile():
             timing.whole_run(job, compile=True)
         runs[COMPILED] = warm_run
+    runs[ONE_SEED] = lambda: job.seeds * timing.whole_run(replace(job, seeds=1))
     runs[EVALUATION] = lambda: timing.evaluation_alone(job)
     return {
         Entry(label, _hardware(job, 1), True, job.generations): (
@@ -104,23 +110,23 @@ def _our_trials(job: Job, compiles: bool) -> Trials:
     }
 
 
-def _our_process_trials(job: Job, compiles: bool, workers: Sequence[Executor]) -> Trials:
-    def trial(compile: bool) -> float:
-        runs = [worker.submit(_on_one_thread, job, compile) for worker in workers]
+def _our_process_trials(job: Job, workers: Sequence[Executor]) -> Trials:
+    def trial(count: int) -> float:
+        runs = [worker.submit(_on_one_thread, job) for worker in workers[:count]]
         elapsed = statistics.fmean(run.result() for run in runs)
-        return timing.milliseconds_each(elapsed, len(runs) * job.seeds, job.generations)
+        return timing.milliseconds_each(elapsed, count * job.seeds, job.generations)
 
-    if compiles:
-        trial(compile=True)
+    for worker in workers:
+        worker.submit(_on_one_thread, replace(job, generations=2)).result()
     return {
-        Entry(label, _hardware(job, len(workers)), True, job.generations): partial(trial, compile)
-        for label, compile in [(EAGER, False), (COMPILED, True)][: 1 + compiles]
+        Entry(EAGER, _hardware(job, count), True, job.generations): partial(trial, count)
+        for count in (1, len(workers))
     }
 
 
-def _on_one_thread(job: Job, compile: bool) -> float:
+def _on_one_thread(job: Job) -> float:
     torch.set_num_threads(1)
-    return timing.whole_run(job, compile=compile)
+    return timing.whole_run(job)
 
 
 def _peer_trials(name: str, job: Job, workers: Sequence[Executor]) -> Trials:

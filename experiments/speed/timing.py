@@ -121,6 +121,7 @@ def evaluation_alone(job: Job) -> float:
     problem = job.arguments()["problem"]
     x = torch.rand(job.seeds, job.population, job.variables, device=job.device)
 
+    @torch.no_grad()
     def evaluate() -> None:
         for _ in range(job.generations):
             problem.evaluate(x)

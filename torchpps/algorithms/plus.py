@@ -38,7 +38,7 @@ class Memory(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class PPSPlus(PushPull):
-    """Our own push and pull search: the best front for a budget, without gradients.
+    """Our own push and pull search for benchmark suites, without gradients.
 
     `rivals`, `archive_mating` and `coordinate_share` follow the length of the run unless given.
 
