@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchpps import kernels
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 # The tests run in parallel processes, on tensors too small to gain from threads.
@@ -33,3 +35,9 @@ def shared():
     if not (folder / "data" / "fronts").is_dir():
         pytest.skip("the reference fronts are not beside the checkout")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _switch_read_again():
+    """A test may have turned the kernels off, and what was read of the switch is remembered."""
+    kernels.are_running()

@@ -120,7 +120,8 @@ def test_an_error_surfaces_and_the_finished_work_is_kept(name, tmp_path, error):
     with pytest.raises(type(error)) as caught:
         run()
     assert caught.value is error
-    assert tp.load(tmp_path / "c")[0].evaluations == sum(calls[:7]) // 2
+    backward = sum(calls[1:7]) if name == "pps-gradient" else 0
+    assert tp.load(tmp_path / "c")[0].evaluations == (sum(calls[:7]) + backward) // 2
     assert_same_results(run(), solve(unit_problem(), name, "cpu", generations=20))
 
 

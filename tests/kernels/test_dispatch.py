@@ -13,7 +13,7 @@ import torchpps as tp
 from tests.helpers import assert_same_results, every_algorithm, solve
 from tests.kernels.twins import needs_kernels
 from torchpps import kernels
-from torchpps.kernels import build, dispatch, library
+from torchpps.kernels import build, library
 from torchpps.ops.points import take_rows
 
 pytestmark = [needs_kernels, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
@@ -40,7 +40,6 @@ def test_a_run_has_the_same_bits_without_kernels(name, problem, dtype):
 
 def test_the_switch_turns_them_off(monkeypatch):
     monkeypatch.setenv("TORCHPPS_KERNELS", "0")
-    monkeypatch.setattr(dispatch, "_are_loaded", dispatch._are_loaded.__wrapped__)
     monkeypatch.setattr(library, "_function", lambda name: pytest.fail(f"{name} was called"))
     assert not kernels.are_running()
     assert len(run()) == 2
@@ -76,7 +75,6 @@ def test_without_a_compiler_or_a_library_there_are_no_kernels(monkeypatch, tmp_p
     monkeypatch.setitem(sys.modules, "ziglang", None)
     expected = run()
     monkeypatch.setattr(library, "load", functools.cache(library.load.__wrapped__))
-    monkeypatch.setattr(dispatch, "_are_loaded", dispatch._are_loaded.__wrapped__)
     assert not kernels.are_running()
     assert_same_results(run(), expected)
 

@@ -33,3 +33,9 @@ def scored_study(tmp_path):
         return folder
 
     return make
+
+
+@pytest.fixture(autouse=True)
+def _wide_terminal(monkeypatch):
+    """The width decides where the terminal's lines break."""
+    monkeypatch.setenv("COLUMNS", "200")

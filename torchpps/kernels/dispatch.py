@@ -24,13 +24,14 @@ def are_switched_on() -> bool:
 
 
 def are_running() -> bool:
-    """Whether ordinary tensors on the CPU take the kernels."""
+    """Whether ordinary tensors on the CPU take the kernels. Each optimization asks as it starts."""
+    _are_loaded.cache_clear()
     return not _is_disabled.get() and _are_loaded()
 
 
 @functools.cache
 def _are_loaded() -> bool:
-    """The environment is read once, as that takes longer than many a kernel."""
+    """Remembered, since reading the environment takes longer than many a kernel."""
     return os.environ.get(SWITCH) != "0" and library.load() is not None
 
 
@@ -74,5 +75,6 @@ def _is_ordinary(first: Any) -> bool:
         and not torch._C._are_functorch_transforms_active()
         and not torch._C._is_tracing()
         and torch.autograd.forward_ad._current_level < 0
-        and are_running()
+        and not _is_disabled.get()
+        and _are_loaded()
     )

@@ -22,7 +22,7 @@ def no_gradient(user: str, cause: str) -> ValueError:
     """The error for `user`, an algorithm or a function, on a problem that has no gradient."""
     return ValueError(
         f"{user} needs the problem's gradient, but {cause}; write the function in torch, "
-        'or use an algorithm that needs none, such as "pps-auto" or "pps-plus"'
+        'or use a gradient-free algorithm such as "pps-auto" or "pps-plus"'
     )
 
 

@@ -12,14 +12,18 @@ def tasks_of(cells: Sequence[Cell], workers: int | None) -> list[Task]:
     """Groups that still leave a task for each of `workers`. With None, their number is unknown."""
     groups: dict[Hashable, list[Cell]] = {}
     for cell in cells:
-        groups.setdefault(cell if cell.shape is None else (cell.shape, cell.compile), []).append(
-            cell
-        )
+        # A user's function may be slow, and on the CPU then gains more from a worker of its own.
+        may_join = cell.shape is not None and (cell.recipe.source is None or _is_on_gpu(cell))
+        groups.setdefault((cell.shape, cell.compile) if may_join else cell, []).append(cell)
     tasks: list[Task] = []
     for members in groups.values():
         most = len(members) if workers is None else -(-len(cells) // workers)
-        if not members[0].device.startswith(("cuda", "mps")):
+        if not _is_on_gpu(members[0]):
             most = min(most, _MOST_CHILDREN_ON_CPU // members[0].children) if workers else 1
         size = -(-len(members) // -(-len(members) // max(most, 1)))
         tasks += [tuple(members[start : start + size]) for start in range(0, len(members), size)]
     return tasks
+
+
+def _is_on_gpu(cell: Cell) -> bool:
+    return cell.device.startswith(("cuda", "mps"))
