@@ -1,6 +1,5 @@
 """What other algorithms, larger jobs, compiling and logging cost, against the default run."""
 
-from torchpps import kernels
 import tempfile
 from dataclasses import replace
 from functools import partial
@@ -10,6 +9,7 @@ import torch
 
 from speed import fresh, markdown, timing
 from speed.timing import Job
+from torchpps import kernels
 from torchpps.algorithms import ALGORITHMS
 
 _PROBLEMS = {"lircmop7": "LIR-CMOP7, two objectives", "lircmop13": "LIR-CMOP13, three objectives"}
@@ -52,9 +52,9 @@ def auto(job: Job, repeats: int) -> str:
         f"{_memory_title(job)}, on the large problem",
     ]
     method = (
-        f"Whole runs on LIR-CMOP7 with {job.seeds} seeds: the median of {repeats} interleaved repeats. "
-        "The large problem has 100 variables and 100 constraints in float64, and is stopped after 40 "
-        "generations."
+        f"Whole runs on LIR-CMOP7 with {job.seeds} seeds: the median of {repeats} interleaved "
+        "repeats. The large problem has 100 variables and 100 constraints in float64, and is "
+        "stopped after 40 generations."
     )
     row = plus, own, own / plus, fresh.measure("large", job)
     return f"{method}\n\n{markdown.table(header, [row])}"

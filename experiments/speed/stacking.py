@@ -38,8 +38,9 @@ def times(job: Job, repeats: int) -> str:
     trials = {name: partial(study, limit) for name, limit in limits.items()}
     alone, stacked = map(median, timing.interleaved(trials, repeats).values())
     method = (
-        f"PPS-M2M on LIR-CMOP1-12 as a whole study in one process on the CPU, with {_SEEDS} seeds of "
-        f"{_POPULATION} points and {job.generations:,} generations: the median of {repeats} repeats."
+        f"PPS-M2M on LIR-CMOP1-12 as a whole study in one process on the CPU, with {_SEEDS} "
+        f"seeds of {_POPULATION} points and {job.generations:,} generations: the median of "
+        f"{repeats} repeats."
     )
     header = ["Seconds, one by one", "Seconds, as one tensor", "Ratio"]
     return f"{method}\n\n{markdown.table(header, [(alone, stacked, alone / stacked)])}"

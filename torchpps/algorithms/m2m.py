@@ -115,8 +115,9 @@ class PPSM2M(ImprovedEpsilon, M2M):
         rule = self._ceiling(context.progress), self._rule(self.normalize)
         ideal, stage = epsilon.improved_stage(*both, state.memory.ideal, state.memory.stage, *rule)
         if context.phase == "split":
-            sharing = self.normalize, context.layout, note
-            chosen = allocation.reallocate(*both, ideal, stage.epsilon, *sharing)
+            chosen = allocation.reallocate(
+                *both, ideal, stage.epsilon, self.normalize, context.layout, note
+            )
         else:
             chosen = self._merged_choice(parents, children, stage.epsilon)
         return take_from(parents, children, chosen), Memory(ideal, stage)

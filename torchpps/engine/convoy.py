@@ -73,7 +73,8 @@ class Convoy:
         members, search = self._as_many_as_fit(members)
         courses = [self._courses[index] for index in members]
         generation, own = courses[0].generation, [course.started().runs for course in courses]
-        runs, told = map_tensors(_stacked, *own), {}
+        runs = map_tensors(_stacked, *own)
+        told: dict[int, Evaluation] | None = {}
         with contextlib.suppress(_Parting):
             while generation not in search.schedule.snapshots:
                 runs = self._generation(members, search, runs, own, generation, told := {})

@@ -129,8 +129,11 @@ class _Work:
         for index, problem in problems.items():
             cell = self._task[index]
             with self._failing(index):
-                options = _options(cell) | {"device": cell.device, "compile": cell.compile}
-                optimizers[index] = Optimizer(problem, cell.method.build(), **options)
+                algorithm = cell.method.build()
+                assert not isinstance(algorithm, Rival)  # A rival's cells are never grouped.
+                optimizers[index] = Optimizer(
+                    problem, algorithm, device=cell.device, compile=cell.compile, **_options(cell)
+                )
         indices, courses = list(optimizers), [course_of(each) for each in optimizers.values()]
         convoy = Convoy(courses, lambda place: self._noting_warnings(indices[place]))
         convoy.run(lambda generation: self._watch(courses[0].schedule.evaluations(generation)))

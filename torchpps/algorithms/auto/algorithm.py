@@ -112,7 +112,7 @@ class PPSAuto(Algorithm[Memory, Note, Plan]):
 
     def ask(self, state: State[Memory], context: Context[Plan]) -> tuple[Tensor, Note]:
         plan, memory, phase = context.layout, state.memory, _phase_of(context)
-        box, size, (runs, _, _) = _true_box(context), context.children, context.lower.shape
+        box, size, runs = _true_box(context), context.children, context.key.shape[0]
         counts = [len(DECISIONS) * size, 8 * size, 8 * size, size, 1, 4]
         u_pick, u_family, u_vary, u_explore, u_start, u_survey = random.uniforms(
             context.key, counts, box.lower.dtype
@@ -158,10 +158,8 @@ class PPSAuto(Algorithm[Memory, Note, Plan]):
         plan, memory, phase = context.layout, state.memory, _phase_of(context)
         size, pushed, explorers = context.children, memory.pushed, memory.explorers
         u_turn, u_retry = random.uniforms(context.key, [size] * 2, children.x.dtype, purpose=2)
-        slots, explores = (
-            torch.arange(size, device=u_turn.device),
-            note.picks[:, SOURCE] == EXPLORING,
-        )
+        slots = torch.arange(size, device=u_turn.device)
+        explores = note.picks[:, SOURCE] == EXPLORING
         surveying, fitted, is_judged = note.survey, memory.models, ~explores
         if phase.probes:
             surveying = survey.with_differences(surveying, children, plan.calendar.probes)
