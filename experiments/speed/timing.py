@@ -77,6 +77,7 @@ def interleaved(
 def _strict() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*feasible", RuntimeWarning)  # Short runs may find none.
+        warnings.filterwarnings("ignore", ".*front may be poor", RuntimeWarning)
         warnings.filterwarnings("error", ".*compile.*eager", RuntimeWarning)
         yield
 

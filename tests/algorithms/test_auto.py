@@ -8,7 +8,7 @@ import torch
 
 import torchpps as tp
 from tests.conftest import ROOT
-from tests.helpers import FRONT, assert_same_results, unit_problem
+from tests.helpers import FRONT, assert_same_results, objectives, unit_problem
 
 sys.path.insert(0, str(ROOT / "experiments"))
 from ordinary import SETS, power_flow
@@ -65,8 +65,29 @@ def test_a_function_without_autograd_is_tried_once_and_then_probed(convert):
     function = Counted(convert)
     result = function.solve()
     assert function.backward == 0
-    assert 2000 <= function.forward <= result[0].evaluations == 2003
+    assert 1997 <= function.forward <= result[0].evaluations == 2003
     assert result.merged_front().f.sum(1).min() < 5.5  # The least sum is 5; random points have 10.
+
+
+@pytest.mark.parametrize(
+    "blur",
+    [
+        lambda x: (x * 2**20).round() / 2**20,
+        lambda x: x.detach() + 1e-3 * x,
+        lambda x: x + torch.where(x > 2, (x - 2).sqrt(), 0),
+    ],
+    ids=["rounded", "partly detached", "NaN slopes"],
+)
+def test_false_slopes_are_found_out_and_give_way_to_probes(blur):
+    def function(x):
+        y = blur(x)
+        f = [y[:, 0], 1 - y[:, 0] + y[:, 1:].square().sum(1)]
+        return tp.Evaluation(f, eq=y[:, 2:8].square() + y[:, 8:14] - 0.7)
+
+    problem = unit_problem(function, 20)
+    result = tp.minimize(problem, "pps-auto", seeds=2, evaluations=6000, device="cpu")
+    # Each pair is least at a² = 0.2 and b = 0.5, where it adds 0.45.
+    assert [run.f[:, 1].min().item() for run in result] == pytest.approx([2.7] * 2, abs=0.04)
 
 
 @pytest.mark.parametrize("convert", [lambda x: x, torch.Tensor.detach])
@@ -116,6 +137,15 @@ def test_a_run_stops_once_it_has_converged_and_not_before(algorithm, device):
     result = tp.minimize(unit_problem(), algorithm, **options)
     assert result[0].evaluations < 200_000
     assert result.igd(FRONT).max() < 0.003
+
+
+def test_convergence_does_not_depend_on_units():
+    def used(scale):
+        problem = unit_problem(lambda x: scale * objectives(x))
+        options = {"seeds": 1, "evaluations": 10**6, "stop_at_convergence": True, "device": "cpu"}
+        return tp.minimize(problem, tp.NSGA2CDP(population=20), **options)[0].evaluations
+
+    assert used(2.0**-60) == used(1) < 10**6
 
 
 def test_fifteen_objectives_reach_the_sphere(device):

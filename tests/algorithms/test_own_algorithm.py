@@ -159,6 +159,10 @@ def test_the_built_in_algorithms_keep_the_rules(name):
     assert tp.check_algorithm(get_algorithm(name, population=12), objectives=3) is None
 
 
+def test_a_read_that_only_shortens_the_thinning_breaks_no_rule():
+    assert tp.check_algorithm(tp.CCMO(population=40)) is None
+
+
 def changing(change):
     """A Walk whose children pass through `change`."""
 

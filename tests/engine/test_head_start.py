@@ -116,6 +116,7 @@ def test_merging_loses_no_end_and_no_volume(objectives):
         pd.DataFrame([[0.5, 0.25]]),
         {"height": 0.25, "width": 0.5},
         [{"height": 0.25, "width": 0.5}],
+        [pd.Series({"height": 0.25, "width": 0.5})],
     ],
 )
 def test_named_start_points_are_matched_by_name(initial):

@@ -166,6 +166,14 @@ def test_a_header_that_is_half_matched_and_out_of_place_is_refused(saved):
         read_points(saved("Width,Thickness,Force\n1,2,3\n"), names)
 
 
+@pytest.mark.parametrize("header", ["beam width,beam thickness", "WidthMM,ThicknessMM"])
+def test_a_heading_that_mentions_another_name_is_refused(saved, header):
+    path = saved(f"{header}\n1,2\n")
+    assert read_points(path, ["width", "thickness"]).tolist() == [[1, 2]]
+    with pytest.raises(ValueError, match="where 'thickness' is expected"):
+        read_points(path, ["thickness", "width"])
+
+
 def test_an_index_in_brackets_is_no_unit(saved):
     assert read_points(saved("W[1],W[0]\n5,6\n"), ["w[0]", "w[1]"]).tolist() == [[6, 5]]
 

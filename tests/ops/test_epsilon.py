@@ -33,12 +33,14 @@ def test_each_run_has_its_own_switch_and_schedule(device):
     corner = torch.zeros(3, 2, 1, device=device)
     stage = epsilon.start_pushing(corner, corner, 1)
     expected, first = [None] * 3, [None] * 3
+    algorithm = tp.PPSM2M(tau=0.1)
     for k in range(1, 20):
-        stage = tp.PPSM2M(tau=0.1)._next_stage(
+        stage = epsilon.improved(
             stage._replace(change_rate=column(device, *[float(k != at) for at in switch_at])),
             column(device, *[10.0 + k] * 3),
             column(device, *[0.94 if k <= until else 0.96 for until in scarce_until]),
-            torch.tensor(k / 20, device=device),
+            algorithm._ceiling(torch.tensor(k / 20, device=device)),
+            algorithm._rule(normalize=False),
         )
         for run in range(3):
             if k >= 16:

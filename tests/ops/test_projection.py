@@ -52,7 +52,7 @@ def test_it_finds_the_nearest_point_that_meets_the_rows(seed, device):
 def test_rows_that_conflict_leave_the_others_met(device):
     box = unit_box(2, device)
     rows = rows_of([[1, 0], [-1, 0], [0, 1]], [-0.2, 0.8, -0.3], [False] * 3, device)
-    got = project(box.upper, box.lower, box.span, box, rows, box.lower[..., 0], 24)
+    got = project(box.upper, box.lower, box.span, box, rows, box.lower[..., 0], 40)
     assert got.isfinite().all()
     assert got[0, 0, 1].item() == pytest.approx(0.3, abs=1e-3)
 

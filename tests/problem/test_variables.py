@@ -76,8 +76,9 @@ def test_tables_name_the_options_and_serve_as_start_points(tmp_path):
 def test_an_option_keeps_its_name_when_the_list_is_reordered():
     result = solve(mixed(), "pps-plus", "cpu", generations=3, seeds=1)
     other = mixed(choices={1: SIZES, 2: METALS[::-1]})
-    first = tp.Optimizer(other, initial=result, seeds=1, device="cpu").ask()
-    assert torch.equal(first[0, : len(result[0].x), 2], 2 - result[0].x[:, 2])
+    for initial in (result, result[0]):
+        first = tp.Optimizer(other, initial=initial, seeds=1, device="cpu").ask()
+        assert torch.equal(first[0, : len(result[0].x), 2], 2 - result[0].x[:, 2])
 
 
 def test_a_checkpoint_resumes_and_notices_other_kinds(tmp_path):

@@ -78,3 +78,22 @@ def test_operators_change_the_share_of_variables_that_they_should(device):
 
 def test_weights_are_a_lattice():
     assert (4 * toolkit.weights(5, 2)).tolist() == [[0, 4], [1, 3], [2, 2], [3, 1], [4, 0]]
+
+
+def test_wrong_shapes_and_counts_are_refused(device):
+    f, violation = torch.rand(2, 3, 8, device=device), torch.zeros(2, 8, device=device)
+    for call, message in [
+        (lambda: toolkit.survivors(f.mT, 2, violation), r"must be \(runs, objectives, points\)"),
+        (lambda: toolkit.fronts(f[..., :0]), "f has shape"),
+        (lambda: toolkit.crowding(f, violation[:, :3].long()), "front has shape"),
+        (lambda: toolkit.weights(0, 2), "count"),
+        (lambda: toolkit.Random(context_on(device)).integers(-5, 3), "limit"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_an_index_for_more_runs_than_there_are_is_refused():
+    points = toolkit.Points(*(torch.zeros(2, 4, 4) for _ in range(4)))
+    with pytest.raises(RuntimeError, match="size"):
+        toolkit.take(points, torch.zeros(3, 2, dtype=torch.int64))

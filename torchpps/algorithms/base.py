@@ -74,6 +74,11 @@ class Task(NamedTuple):
         """In evaluations, at one point: a forward pass, and a backward pass for each row."""
         return 1 + self.objectives + self.constraints
 
+    @property
+    def trial_cost(self) -> int:
+        """Of holding one Jacobian against measured values, before the first is used."""
+        return self.jacobian_cost + 3
+
 
 def relative_penalty(misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
     """A violation in which each constraint is measured against its `typical` miss."""

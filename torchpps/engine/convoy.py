@@ -110,8 +110,13 @@ class Convoy:
             slopes = [course.slopes_at(part) for course, part in parts]
             return torch.cat(slopes)  # type: ignore[arg-type]  # None parts the convoy.
 
+        def slopes_are_true() -> bool:
+            if not all(course.slopes_are_true() for course in courses):
+                raise _Parting
+            return True
+
         with _parting_on_error():
-            proposal = search.with_slopes(runs, generation, slopes_at)
+            proposal = search.with_slopes(runs, generation, slopes_at, slopes_are_true)
         if differentiates := search.schedule.differentiates(generation):
             own = _unstacked(runs, own)
         weighed = []

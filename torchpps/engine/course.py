@@ -1,6 +1,7 @@
 """One optimization under way: its settings, its present moment, and its results."""
 
 import copy
+import functools
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from torchpps.engine.outcome import Outcome, outcome_of
 from torchpps.engine.repairing import repaired
 from torchpps.engine.schedule import Schedule
 from torchpps.engine.search import Proposal, Runs, Search
-from torchpps.engine.slopes import may_have_slopes, slopes_at
+from torchpps.engine.slopes import may_have_slopes, slopes_are_true, slopes_at
 from torchpps.engine.space import Space
 from torchpps.files.record import Record
 from torchpps.files.storage import PathLike
@@ -127,6 +128,7 @@ class Course:
         }
         self._moment: Moment | None = None
         self._asked: Asked | None = None
+        self.slopes_are_true = functools.cache(lambda: slopes_are_true(problem, space))
         self.record: Record | None = None
         self.concerns: dict[str, str] = {}  # By topic, beyond those that a result shows.
 
@@ -173,7 +175,9 @@ class Course:
         elif due:  # Start points may need every place.
             proposal = search.propose(moment.runs, generation)
         else:
-            proposal = search.with_slopes(moment.runs, generation, self.slopes_at)
+            proposal = search.with_slopes(
+                moment.runs, generation, self.slopes_at, self.slopes_are_true
+            )
         x = space.decode(proposal.x)
         if due:
             searched, x = lead(due, space, proposal.x, x)
@@ -338,6 +342,8 @@ class Course:
         scoring = self._scoring(len(stored.result.objective_names))
         if self._start:
             scoring = self._start.scoring(scoring, stored.kept, self.problem.noisy)
+        if stored.generations == 1:  # The trial of the slopes is still to be paid for.
+            stored = stored._replace(has_autograd=may_have_slopes(self.problem))
         runs = checkpoints.restore_runs(path, stored, self.search)
         form, sizes = None, runs.typical_miss[:, 0]
         if outputs := [each for run in stored.result if (each := stored_outputs(run))]:

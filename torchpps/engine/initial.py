@@ -15,7 +15,7 @@ from torchpps.problem.problem import Problem
 from torchpps.problem.variables import is_catalogue
 from torchpps.results.designs import table_of
 from torchpps.results.result import Result, load, merged, scoring_of
-from torchpps.results.run import Found, Run, Solutions, best_of, together
+from torchpps.results.run import Found, Run, Solutions, best_of, settings_of, together
 from torchpps.results.scoring import Scoring
 
 
@@ -36,6 +36,8 @@ def starting_points(initial: Any, problem: Problem, seeds: Sequence[int]) -> lis
         initial = load(initial)
     if isinstance(initial, Run):
         found = best_of(initial)
+        if settings := settings_of(initial):
+            found = found._replace(x=_renumbered(found.x, settings, problem))
         return [Known(_checked(found.x, problem), found, initial)] * len(seeds)
     if not isinstance(initial, Result):
         return [Known(_from_memory(initial, problem))] * len(seeds)

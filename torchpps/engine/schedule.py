@@ -17,9 +17,10 @@ class Schedule:
         )
         self._costs = Hooks(algorithm).costs
         if evaluations < self.first:
+            other = " or lower population" if self.first >= algorithm.population else ""
             raise ValueError(
                 f"evaluations={evaluations} is less than one population of {self.first}; "
-                "raise evaluations or lower population"
+                f"raise evaluations{other}"
             )
         cycles, left = divmod((evaluations - self.first) // self.children, sum(self._costs))
         extra = sum(sum(self._costs[: i + 1]) <= left for i in range(len(self._costs)))

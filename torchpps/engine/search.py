@@ -136,23 +136,31 @@ class Search:
         return sizes, self.space.lower.dtype
 
     def with_slopes(
-        self, runs: Runs, generation: int, slopes_at: Callable[[Tensor], Tensor | None]
+        self,
+        runs: Runs,
+        generation: int,
+        slopes_at: Callable[[Tensor], Tensor | None],
+        slopes_are_true: Callable[[], bool],
     ) -> Proposal:
         """`propose`, with the Jacobian that the algorithm may want, and without the last children.
 
-        Where the function turns out to have none, the search goes on as on a black box.
+        Where the function has none, or a false one, the search goes on as on a black box.
         """
         x, note, context = proposal = self.propose(runs, generation)
         assert context is not None
         point = self.hooks.to_differentiate(note, context)
         if point is None:
             return proposal
-        if (slopes := slopes_at(point)) is not None:
+        is_trial = generation == 1 and point.is_cpu  # An accelerator is not read.
+        cost, slopes = is_trial * self._task.trial_cost, None
+        if not is_trial or slopes_are_true():
+            cost, slopes = cost + self._task.jacobian_cost, slopes_at(point)
+        if slopes is not None:
             note = self.hooks.with_gradient(note, slopes)
         else:
             self._plan(self._task._replace(has_autograd=False))
             x, note, context = self.propose(runs, generation)
-        return Proposal(x[:, : -self._task.jacobian_cost], note, context)
+        return Proposal(x[:, :-cost], note, context)
 
     def advance(self, runs: Runs, generation: int, proposal: Proposal, outcome: Outcome) -> Runs:
         return self.absorb(runs, generation, proposal, self.weigh(runs, generation, outcome))

@@ -66,8 +66,8 @@ def default_objective_names(header: Sequence[str] | None, width: int) -> list[st
 
 
 def _as_columns(given: Any) -> tuple[list[str] | None, list[list[Any]]] | None:
-    if isinstance(given, list | tuple) and given and isinstance(given[0], Mapping):
-        given = {name: [row.get(name) for row in given] for name in given[0]}
+    if isinstance(given, list | tuple) and given and hasattr(given[0], "items"):
+        given = {name: [row.get(name) for row in given] for name, _ in given[0].items()}
     if getattr(getattr(given, "dtype", None), "names", None):  # A structured array.
         given = {name: given[name] for name in given.dtype.names}
     if hasattr(given, "items"):
@@ -129,6 +129,11 @@ def _out_of_place(
         if stray is not None or _series(names):
             return stray
     owners = {column: name for name, column in found.items()}
+    for own, column in zip(names, columns, strict=True):
+        # A heading such as "beam width" speaks of a name without bearing it.
+        mentioned = [n for n in names if len(_key(n)) > 2 and _key(n) in _key(header[column])]
+        if mentioned and _key(own) not in _key(header[column]):
+            owners.setdefault(column, mentioned[0])
     return next((i for i, c in enumerate(columns) if owners.get(c, names[i]) != names[i]), None)
 
 

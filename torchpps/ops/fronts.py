@@ -25,12 +25,16 @@ _never_waits = contextvars.ContextVar("never_waits", default=False)
 
 @contextlib.contextmanager
 def never_waiting() -> Iterator[None]:
-    """Peeling reads no device within this, not even the CPU, and so never stops early."""
+    """Peeling and thinning read no accelerator within this, and so never stop early."""
     token = _never_waits.set(True)
     try:
         yield
     finally:
         _never_waits.reset(token)
+
+
+def may_wait() -> bool:
+    return not _never_waits.get()
 
 
 def prepare_kernel(like: Tensor) -> None:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpps.ops.distances import squared_distances
+from torchpps.ops.fronts import may_wait
 from torchpps.ops.points import marked_first, take_rows
 
 _READ_AT_NO_COST = ("cpu",)
@@ -22,7 +23,7 @@ def thin(f: Tensor, is_member: Tensor, excess: Tensor, most: int) -> Tensor:
         most: No fewer than the largest excess.
     """
     reads_freely = f.device.type in _READ_AT_NO_COST
-    if reads_freely or most > _MOST_STEPS_WITHOUT_READ:
+    if reads_freely or (most > _MOST_STEPS_WITHOUT_READ and may_wait()):
         most = int(excess.amax())
     table = squared_distances(f)
     table.masked_fill_(~(is_member[:, None] & is_member[..., None]), torch.inf)

@@ -18,7 +18,7 @@ from torchpps.results.designs import Designs
 from torchpps.results.evaluated import evaluated_parts
 from torchpps.results.history import History
 from torchpps.results.legend import Columns, Legend
-from torchpps.results.run import Found, Run, best_solutions, front_of, together
+from torchpps.results.run import Found, Run, best_solutions, front_of, together, with_settings
 from torchpps.results.scoring import Scoring
 
 if TYPE_CHECKING:
@@ -33,6 +33,11 @@ class Result(Sequence[Run]):
     _settings: dict[str, Any]
     _history: History
     _record: Record | None = None
+
+    def __post_init__(self) -> None:
+        # A run that is given as `initial` on its own must know its variables' names.
+        runs = tuple(with_settings(run, self._settings) for run in self._runs)
+        object.__setattr__(self, "_runs", runs)
 
     @overload
     def __getitem__(self, index: int) -> Run: ...

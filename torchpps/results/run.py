@@ -1,8 +1,8 @@
 """One seed's outcome, as plain data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import moocore
 import numpy as np
@@ -66,6 +66,7 @@ class Run:
     invalid_evaluations: int
     least_violated: Solutions
     _outputs: Outputs | None = None
+    _settings: dict[str, Any] | None = None  # Its result's.
 
     @property
     def feasible(self) -> bool:
@@ -118,6 +119,14 @@ def best_indices(f: Tensor, violation: Tensor, scoring: Scoring) -> Tensor:
     padded = values if values.shape[1] > 1 else np.pad(values, ((0, 0), (0, 1)))
     kept = least[torch.from_numpy(moocore.is_nondominated(padded, keep_weakly=False))]
     return kept[f[kept, 0].argsort(stable=True)]
+
+
+def with_settings(run: Run, settings: dict[str, Any]) -> Run:
+    return replace(run, _settings=settings)
+
+
+def settings_of(run: Run) -> dict[str, Any] | None:
+    return run._settings
 
 
 def make_run(

@@ -35,4 +35,6 @@ class Random:
 
     def integers(self, limit: int | Tensor, *shape: int) -> Tensor:
         """Indices from 0 to below `limit`, `(runs, *shape)`."""
+        if not isinstance(limit, Tensor) and limit < 1:
+            raise ValueError(f"limit must be at least 1, got {limit}")
         return random.below(self.uniform(*shape), limit)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchpps.checks import whole_number
 from torchpps.ops import ranking
 from torchpps.ops.directions import simplex_weights
 
@@ -12,9 +13,10 @@ def survivors(f: Tensor, count: int, violation: Tensor | None = None) -> Tensor:
 
     As in NSGA-II, lower `violation` wins, then the earlier front, then larger crowding distance.
     """
+    misses = _misses(f, violation)
     if not 0 < count <= f.shape[2]:
         raise ValueError(f"count must be from 1 to the {f.shape[2]} points given, got {count}")
-    return ranking.survivors(f, _misses(f, violation), count, ordered=True)
+    return ranking.survivors(f, misses, count, ordered=True)
 
 
 def fronts(f: Tensor, violation: Tensor | None = None) -> Tensor:
@@ -24,13 +26,28 @@ def fronts(f: Tensor, violation: Tensor | None = None) -> Tensor:
 
 def crowding(f: Tensor, front: Tensor) -> Tensor:
     """Each point's crowding distance within its `front`, `(runs, points)`; inf at the ends."""
+    _check_shapes(f, front=front)
     return ranking.crowding_distances(f, front)
 
 
 def weights(count: int, objectives: int) -> Tensor:
     """`count` evenly spread weights that sum to 1, `(count, objectives)`, to build in `layout`."""
-    return simplex_weights(count, objectives)
+    return simplex_weights(
+        whole_number("count", count, least=1), whole_number("objectives", objectives, least=1)
+    )
 
 
 def _misses(f: Tensor, violation: Tensor | None) -> Tensor:
+    _check_shapes(f, violation=violation)
     return torch.zeros_like(f[:, 0]) if violation is None else violation.clamp(min=0)
+
+
+def _check_shapes(f: Tensor, **of_points: Tensor | None) -> None:
+    if f.ndim != 3 or not f.numel():
+        raise ValueError(f"f has shape {tuple(f.shape)}, expected (runs, objectives, points)")
+    for name, values in of_points.items():
+        if values is not None and values.shape != f[:, 0].shape:
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}, but f has {len(f)} runs of {f.shape[2]} "
+                "points; f must be (runs, objectives, points)"
+            )

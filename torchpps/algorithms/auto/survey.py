@@ -42,7 +42,8 @@ class Survey(NamedTuple):
 
 def make_calendar(task: Task) -> Calendar:
     cycle = min(max(round(task.generations / _MOST_SURVEYS), _LEAST_CYCLE), _MOST_CYCLE_FOR_TIME)
-    if task.has_autograd and 2 * task.jacobian_cost <= min(task.variables, task.children):
+    fits = task.jacobian_cost + task.trial_cost < task.children
+    if task.has_autograd and fits and 2 * task.jacobian_cost <= task.variables:
         return Calendar(cycle, 1, 0)
     if task.variables > _MOST_SHARE * task.children * task.generations:
         return Calendar(1, 0, 0)

@@ -104,6 +104,10 @@ template <class T> constexpr Kind kind_of =
     std::is_same_v<T, float> ? kFloat : std::is_same_v<T, double> ? kDouble
     : std::is_same_v<T, Index> ? kIndex : kBool;
 
+struct Place {
+  Index run, runs;
+};
+
 // As library.py packs it. The sizes follow, and then the strides.
 struct Argument {
   Index kind, value, axes;
@@ -114,18 +118,18 @@ struct Argument {
     require(kind == kind_of<T> && axes == Axes);
     return {reinterpret_cast<T*>(value), sizes(), sizes() + Axes};
   }
-  template <class T, int Axes> View<T, Axes> part(Index run) const {
+  template <class T, int Axes> View<T, Axes> part(Place place) const {
     auto whole = view<T, Axes + 1>();
-    require(run < whole.size());
-    return whole[run];
+    require(whole.size() == place.runs);
+    return whole[place.run];
   }
-  template <class T> void read(Index run, Row<T>& into) const { into = {part<T, 1>(run)}; }
-  template <class T> void read(Index run, Rows<T>& into) const { into = {part<T, 2>(run)}; }
-  template <class T, int Axes> void read(Index, Shared<T, Axes>& into) const {
+  template <class T> void read(Place at, Row<T>& into) const { into = {part<T, 1>(at)}; }
+  template <class T> void read(Place at, Rows<T>& into) const { into = {part<T, 2>(at)}; }
+  template <class T, int Axes> void read(Place, Shared<T, Axes>& into) const {
     into = {view<T, Axes>()};
   }
-  void read(Index, Index& into) const { require(kind == kInteger), into = value; }
-  void read(Index, double& into) const { require(kind == kReal), std::memcpy(&into, &value, 8); }
+  void read(Place, Index& into) const { require(kind == kInteger), into = value; }
+  void read(Place, double& into) const { require(kind == kReal), std::memcpy(&into, &value, 8); }
 };
 
 constexpr int kMostArguments = 48;
@@ -145,8 +149,9 @@ void apply(void (*kernel)(Run&, Parameters...), const Call& call, Run& run) {
   std::tuple<Parameters...> values;
   std::apply(
       [&](Parameters&... each) {
-        int place = 0;
-        (call.arguments[place++]->read(run.number, each), ...);
+        Place place{run.number, call.arguments[0]->sizes()[0]};
+        int next = 0;
+        (call.arguments[next++]->read(place, each), ...);
         kernel(run, each...);
       },
       values);
