@@ -148,6 +148,13 @@ def test_convergence_does_not_depend_on_units():
     assert used(2.0**-60) == used(1) < 10**6
 
 
+def test_a_front_that_spans_decades_keeps_its_ends(device):
+    problem = tp.Problem(lambda x: [x.prod(1), 1 / (x[:, 1] * x[:, 0] ** 3)], [0.1, 0.1], [2, 4])
+    result = tp.minimize(problem, "pps-auto", seeds=2, evaluations=6000, device=device)
+    for run in result:
+        assert run.f.amin(0).tolist() == pytest.approx([0.01, 1 / 32], rel=0.05)
+
+
 def test_fifteen_objectives_reach_the_sphere(device):
     problem = tp.get_problem("c2dtlz2", objectives=15)
     result = tp.minimize(problem, "pps-auto", seeds=1, evaluations=15_000, device=device)

@@ -80,7 +80,9 @@ def even_thinning(archive: Points, newcomers: Points) -> Thinning:
     is_cheap = archive.x.shape[1] + newcomers.x.shape[1] <= _MOST_FOR_ALL_PAIRS
     reach = 0 if objectives > 2 and is_cheap else _reach(archive, newcomers)
     # A strong discount bends the spacing, but many objectives need its push to the front.
-    return Thinning(reach, lag_discount=0.9 if objectives == 3 else 0.5, most_traded=10.0)
+    discount = 0.9 if objectives == 3 else 0.5
+    # The usual limit would cut the ends off a front that spans decades, such as that of x and 1/x.
+    return Thinning(reach, discount, trade_off_limit=1e-6, most_traded=10.0)
 
 
 def _reach(archive: Points, newcomers: Points) -> int:
