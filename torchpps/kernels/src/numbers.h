@@ -93,7 +93,9 @@ inline std::uint64_t mix(std::uint64_t counter) {
 
 // Calls `step` at offsets that cover `count` values in whole vectors, the last of which overlaps
 // the one before. With a row of some dozen values, a scalar tail would take most of the time.
-template <class T, class Step> void across(Index count, Step step) {
+// Inlined, `step` keeps its pointers in registers.
+template <class T, class Step>
+[[gnu::always_inline]] inline void across(Index count, Step step) {
   constexpr Index width = Lanes<T>::count;
   if (count < width) {
     for (Index i = 0; i < count; ++i)
