@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import moocore
 import torch
@@ -144,12 +144,13 @@ class Course:
     def evaluations_used(self) -> int:
         return self.schedule.evaluations(self.generation)
 
-    def tell(self, evaluation: Evaluation | Values) -> None:
+    def tell(self, evaluation: Evaluation | Values, is_matched: bool = False) -> None:
+        """An evaluation `is_matched` if it comes untouched from the problem's `evaluate`."""
         asked, moment = self._asked, self._moment
         if asked is None or asked.generation != self.generation:
             raise ValueError("tell needs a call of ask before it")
         with torch.set_grad_enabled(asked.x.requires_grad):
-            told = matched(evaluation, asked.x)
+            told = cast(Evaluation, evaluation) if is_matched else matched(evaluation, asked.x)
             form = Form.of(told)
             if moment is not None and not _fits(moment, form):
                 if moment.form is not None and _violation(told).isinf().all():

@@ -19,11 +19,19 @@ class Stepper:
         self.course, self._check = course, None if is_trusted else ConsistencyCheck(course)
 
     def step(self) -> None:
+        course = self.course
+        is_plain = course.generation and not course.schedule.differentiates(course.generation)
+        if self._is_built_in and is_plain and not course.search.steps.compiled:
+            with torch.inference_mode():  # It spares each op autograd's bookkeeping.
+                return self._step()
+        return self._step()
+
+    def _step(self) -> None:
         _, x = self.course.pending()
         evaluation = self.evaluate(x)
         if self._check is not None:
             self._check.look(x, evaluation)
-        self.course.tell(evaluation)
+        self.course.tell(evaluation, is_matched=True)
 
     def evaluate(self, x: Tensor) -> Evaluation:
         course, problem = self.course, self.course.problem

@@ -14,6 +14,10 @@ template <class T, class Term> T ordered_sum(Index count, Term term) {
   return T(sum);
 }
 
+typedef double Wide __attribute__((vector_size(32)));
+// One instruction, where GCC makes four of `__builtin_convertvector`.
+template <class Four> Wide widened(Four four) { return Wide{four[0], four[1], four[2], four[3]}; }
+
 // Weighted sums of a table's rows, in which all columns advance together.
 template <class T> class Table {
  public:
@@ -28,7 +32,6 @@ template <class T> class Table {
 
   void combine(const T* weights, T* sums) const {
     typedef T Four __attribute__((vector_size(4 * sizeof(T))));
-    typedef double Wide __attribute__((vector_size(32)));
     int count = 0;
     for (int i = 0; i < rows_; ++i) used_[count] = i, count += weights[i] != 0;
     for (Index j = 0; j < width_; j += 8) {
@@ -37,7 +40,7 @@ template <class T> class Table {
       for (int n = 0; n < count; ++n)
         for (int half = 0; half < 2; ++half) {
           std::memcpy(&four, values_ + used_[n] * width_ + j + 4 * half, sizeof four);
-          totals[half] += __builtin_convertvector(four * weights[used_[n]], Wide);
+          totals[half] += widened(four * weights[used_[n]]);
         }
       for (int half = 0; half < 2; ++half) {
         four = __builtin_convertvector(totals[half], Four);
@@ -194,7 +197,6 @@ void project(Run& run, Rows<T> x, Rows<T> bases, Rows<T> scale, Rows<T> lower, R
 template <class T>
 void nearest_model(Run& run, Rows<T> x, Rows<T> centres, Rows<T> scales, Row<Index> nearest) {
   typedef T Four __attribute__((vector_size(4 * sizeof(T))));
-  typedef double Wide __attribute__((vector_size(32)));
   Index n = x.size(1), models = centres.size(0), width = (models + 7) / 8 * 8;
   centres.expect(models, n), scales.expect(models, n);
   T *centre = run.filled<T>(n * width, 0), *weight = run.filled<T>(n * width, 0);
@@ -212,7 +214,7 @@ void nearest_model(Run& run, Rows<T> x, Rows<T> centres, Rows<T> scales, Row<Ind
           std::memcpy(&there, centre + j * width + k + 4 * half, sizeof there);
           std::memcpy(&factor, weight + j * width + k + 4 * half, sizeof factor);
           Four gap = (own[j] - there) * factor;
-          sums[half] += __builtin_convertvector(gap * gap, Wide);
+          sums[half] += widened(gap * gap);
         }
       for (int lane = 0; lane < 8; ++lane) far[k + lane] = sums[lane / 4][lane % 4];
     }
