@@ -1,6 +1,6 @@
 """Hypervolume against pymoo's NSGA-II on pymoo's own problems, at 60,000 evaluations.
 
-    python experiments/versus_pymoo.py [--algorithms pps-m2m pps-plus] [--problems tnk osy]
+    python experiments/versus_pymoo.py [--algorithms pps-auto pps-plus] [--problems tnk osy]
 
 Both sides use N = 300 and their defaults. The reference point lies a tenth of the range beyond the
 nadir of NSGA-II's merged front. NSGA-II's fronts are kept in --cache, since they take longest.
@@ -55,7 +55,7 @@ def ratio(name: str, algorithm: str | tp.Algorithm, theirs: list[np.ndarray], se
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--algorithms", nargs="*", default=["pps-m2m", "pps-plus"])
+    parser.add_argument("--algorithms", nargs="*", default=["pps-auto", "pps-plus", "pps-m2m"])
     parser.add_argument("--problems", nargs="+", default=ENGINEERING + OTHERS)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--pymoo-seeds", type=int, default=3)

@@ -18,9 +18,21 @@ from triton.runtime import interpreter
 
 SM_80 = GPUTarget("cuda", 80, 32)
 MOST_SHARED_BYTES = 48 << 10  # What every CUDA GPU grants a block.
-_LIBDEVICE = {"pow": np.power, "nearbyint": np.rint} | {
+_LIBDEVICE = {"pow": np.power, "nearbyint": np.rint, "ilogb": lambda x: np.frexp(x)[1] - 1} | {
     name: getattr(np, name)
-    for name in ("ceil", "exp", "floor", "isinf", "isnan", "log", "signbit", "sqrt", "trunc")
+    for name in (
+        "ceil",
+        "exp",
+        "exp2",
+        "floor",
+        "isinf",
+        "isnan",
+        "ldexp",
+        "log",
+        "signbit",
+        "sqrt",
+        "trunc",
+    )
 }
 
 
@@ -87,7 +99,7 @@ _interpreted = functools.cache(interpreter.InterpretedFunction)
 def _elementwise(function):
     def apply(first, *others):
         values = function(first.handle.data, *(each.handle.data for each in others))
-        dtype = tl.int1 if values.dtype == bool else first.dtype
+        dtype = {"bool": tl.int1, "int32": tl.int32}.get(values.dtype.name, first.dtype)
         kind = tl.block_type(dtype, list(values.shape)) if first.type.is_block() else dtype
         return tl.tensor(interpreter.TensorHandle(values, dtype), kind)
 
