@@ -57,6 +57,8 @@ def test_the_report_opens_with_the_settings(study, capsys):
     ours, theirs = records(study, "tables/algorithms.csv", "Algorithm").values()
     assert (ours["Method"], ours["Population"], ours["Archive"]) == ("pps-m2m", "30", "no")
     assert (theirs["Population"], theirs["Archive"]) == ("20", "yes")
+    assert "regions=15 (10 on small)" in ours["Parameters"]
+    assert "switch_window=5," in ours["Parameters"]
     for each in (capsys.readouterr().out, *(text(study, name) for name in DOCUMENTS)):
         opening = each.partition("as mean (std)")[0]
         wanted = ("cp=3.5", "4, 9 (2 runs)", "torch version", tp.__version__, "1.2, 1.2")

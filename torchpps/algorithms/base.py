@@ -167,6 +167,10 @@ class Algorithm(Generic[Memory, Note, Layout]):
         unset = {name: value for name, value in wanted if getattr(self, name) is None}
         return replace(self, **unset) if unset else self
 
+    def _objective_defaults(self, objectives: int) -> dict[str, Any]:
+        """What the fields that follow the number of objectives are where they are None."""
+        return {}
+
     def _run_defaults(self, generations: int, children: int) -> dict[str, Any]:
         return {}
 

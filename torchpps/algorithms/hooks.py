@@ -82,6 +82,14 @@ def describe(algorithm: Algorithm) -> dict[str, Any]:
     return described if source is None else described | {"source": source}
 
 
+def defaults_for(
+    algorithm: Algorithm, generations: int, children: int, objectives: int
+) -> dict[str, Any]:
+    """The values that such a run gives to fields that are None."""
+    by_size = algorithm._run_defaults(generations, children)
+    return by_size | algorithm._objective_defaults(objectives)
+
+
 def with_source(algorithm: Kind, digest: str) -> Kind:
     """A copy whose settings name the text of the file that defines it."""
     marked = copy.copy(algorithm)

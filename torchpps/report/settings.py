@@ -5,6 +5,8 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from torchpps.algorithms import get_algorithm, hooks
+from torchpps.engine.schedule import Schedule
 from torchpps.report.document import Cell, Section, Table, counted, listed
 from torchpps.results.result import scoring_of
 from torchpps.study.folder import StudyFolder
@@ -47,7 +49,22 @@ def _setup(folder: StudyFolder, problem: str, algorithm: str) -> Setup:
         return Setup(problem, algorithm, {"algorithm": folder.manifest["algorithms"][algorithm]})
     front = scoring_of(result).true_front
     points = 0 if front is None else len(front)
-    return Setup(problem, algorithm, result.settings, len(result.objective_names), points)
+    settings, objectives = result.settings, len(result.objective_names)
+    settings["algorithm"] = _in_effect(settings, objectives)
+    return Setup(problem, algorithm, settings, objectives, points)
+
+
+def _in_effect(settings: Mapping[str, Any], objectives: int) -> dict[str, Any]:
+    """The parameters, with the values that a built-in algorithm chose for those left open."""
+    stated = dict(settings["algorithm"])
+    try:
+        parameters = {name: value for name, value in stated.items() if name != "name"}
+        algorithm = get_algorithm(stated["name"], **parameters)
+        schedule = Schedule(algorithm, len(settings["variable_names"]), settings["evaluations"])
+    except (KeyError, TypeError, ValueError):  # A user's own, or a rival.
+        return stated
+    chosen = hooks.defaults_for(algorithm, schedule.generations, schedule.children, objectives)
+    return stated | {name: round(v, 6) for name, v in chosen.items() if stated.get(name) is None}
 
 
 def _problems(folder: StudyFolder, setups: Sequence[Setup]) -> Table:
@@ -87,7 +104,7 @@ def _algorithms(setups: Sequence[Setup]) -> Table:
     header = ["Algorithm", "Method", "Population", "Archive", "Parameters"]
     caption = (
         "With an archive, a run returns the best feasible points that it ever met; without one, "
-        "those of its last population. A parameter that is unset follows the algorithm's own rule."
+        "those of its last population. A parameter that was left open shows the value in effect."
     )
     return _table("algorithms", "Algorithms", caption, header, rows)
 
