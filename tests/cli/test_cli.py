@@ -238,6 +238,11 @@ def test_run_ends_with_named_designs_and_the_constraints_that_bind(run):
     assert pd.read_csv(folder / "merged_front.csv")["f2"].tolist() == pytest.approx(front.f[:, 1])
 
 
+def test_a_constraint_that_the_front_never_reaches_does_not_bind(run):
+    _, printed, _ = run("lircmop7", "--seeds", "1", "--evaluations", "200000")
+    assert [line.split()[0] for line in printed.splitlines() if "binds" in line] == ["ge[0]"]
+
+
 def test_a_simulator_is_resumed_inside_its_first_generation(run, fail_at):
     Path("toy.py").write_text(
         TOY.replace("x[:, ", "x[").replace("tp.Problem(", "tp.Problem.from_pointwise(")

@@ -1,4 +1,4 @@
-"""`torchpps check`, cut down to two algorithms."""
+"""`torchpps check`, cut down to a few short runs."""
 
 import functools
 
@@ -7,6 +7,7 @@ import torch
 
 import torchpps as tp
 from tests.gpu import flaws
+from tests.helpers import every_algorithm
 from torchpps import kernels
 from torchpps.cli import checking, main
 from torchpps.engine import agreement
@@ -43,6 +44,15 @@ def plant(monkeypatch, spoil):
         return spoil(power(*arguments)) if kernels.are_switched_on() else power(*arguments)
 
     monkeypatch.setattr(variation, "power", planted)
+
+
+@every_algorithm
+def test_every_algorithm_can_be_checked(name, monkeypatch):
+    monkeypatch.setattr(agreement, "ALGORITHMS", [name])
+    monkeypatch.setattr(agreement, "_POPULATION", 20)
+    findings = agreement.compare_with_cpu(CPU)
+    assert findings["algorithm"][name].comparisons >= 5
+    assert {each.fault for kind in findings.values() for each in kind.values()} == {None}
 
 
 def test_a_sound_device_passes(capsys, device):

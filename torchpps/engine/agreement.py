@@ -96,9 +96,9 @@ def _compare_algorithm(
     watched, step_calls = replay.every_op() | _STEPS, []
     with kernels.disabled():
         reference = start(device=_CPU)
-        sampled = _sampled_generations(reference)
+        phases: set[Hashable] = set()
         while not reference.done:
-            calls, is_sampled = op_calls[reference.generation], reference.generation in sampled
+            calls, is_sampled = op_calls[reference.generation], _is_sampled(reference, phases)
             with replay.recording(watched, calls) if is_sampled else contextlib.nullcontext():
                 reference.tell(problem.evaluate(reference.ask()))
             step_calls += [calls.pop(key) for key in list(calls) if calls[key].name in _STEPS]
@@ -124,12 +124,15 @@ def _rounds_alike(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
-def _sampled_generations(optimizer: Optimizer) -> set[int]:
-    """The first of each phase, one from the middle, and the last."""
+def _is_sampled(optimizer: Optimizer, phases: set[Hashable]) -> bool:
+    """The first generation of each phase, which joins `phases`, the middle one, and the last."""
     course = course_of(optimizer)
-    count, phase = course.schedule.generations, course.search.hooks.phase
-    firsts = {phase(generation, count): generation for generation in range(count - 1, 0, -1)}
-    return {*firsts.values(), count // 2, count - 1}
+    if not course.generation:
+        return False
+    count, phase = course.schedule.generations, course.search.phase(course.generation)
+    is_new = phase not in phases
+    phases.add(phase)
+    return is_new or course.generation in (count // 2, count - 1)
 
 
 def _compare_call(call: replay.Call, device: torch.device, finding: Finding) -> None:

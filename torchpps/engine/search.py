@@ -196,6 +196,9 @@ class Search:
             state = state._replace(archive=self.best_so_far(state))
         return runs._replace(state=state, invalid_evaluations=runs.invalid_evaluations + invalid)
 
+    def phase(self, generation: int) -> Hashable:
+        return self.hooks.phase(generation, self.schedule.generations, self._layout)
+
     def best_so_far(self, state: State) -> Points:
         return self.in_parts(self.hooks.best_so_far, state)
 
@@ -237,7 +240,7 @@ class Search:
             self.schedule.children,
             self._layout,
             step,
-            self.hooks.phase(generation, generations, self._layout),
+            self.phase(generation),
         )
 
     def _weigh(self, outcome: Outcome, typical: Tensor) -> Weighed:

@@ -17,6 +17,7 @@ from torchpps.results.run import Found, Solutions
 _MOST_SHOWN = 12
 # An inequality binds where its slack is below this share of its usual size.
 _BINDING = 0.05
+_FEW_POINTS = 10
 
 
 class Designs(Solutions):
@@ -97,9 +98,13 @@ def comparison(
     x, f, _, outputs = (values[list(chosen.values())] for values in front)
     columns = list(legend.columns(x, f, outputs).items())
     start, kinds = x.shape[1] + f.shape[1], legend.form.constraints if legend.form else []
-    binding = []
-    for (kind, _), (name, values), size in zip(kinds, columns[start:], sizes, strict=False):
-        binds = (abs(values) <= _BINDING * size) | (kind == "eq")
+    binding, slacks = [], front.outputs.abs().T
+    for (kind, _), (name, values), size, slack in zip(
+        kinds, columns[start:], sizes, slacks, strict=False
+    ):
+        # Random points may be so far off that a wide slack looks small beside theirs.
+        is_reached = len(slack) < _FEW_POINTS or bool(slack.min() <= _BINDING * slack.max())
+        binds = ((abs(values) <= _BINDING * size) & is_reached) | (kind == "eq")
         if binds.any():
             marked = zip(values.tolist(), binds, strict=True)
             binding.append([name, *(f"{v:.3g}" + " (binds)" * bool(b) for v, b in marked)])
