@@ -40,7 +40,8 @@ def graphs(monkeypatch):
 @pytest.mark.filterwarnings("error:compile=True")
 def test_each_step_is_one_graph_that_a_suite_shares(name, graphs):
     def run(problem, compile):
-        return solve(tp.get_problem(problem), name, "cpu", generations=30, compile=compile)
+        generations = 45 if name == "pps-auto" else 30  # With fewer it would not use autograd.
+        return solve(tp.get_problem(problem), name, "cpu", generations=generations, compile=compile)
 
     assert_same_runs(run("lircmop5", True), run("lircmop5", False))
     count = len(graphs)
