@@ -39,15 +39,14 @@ class M2M(Algorithm):
     normalize: bool = True
 
     def layout(self, objectives: int) -> allocation.Regions:
-        wanted = self.regions or self._objective_defaults(objectives)["regions"]
-        return allocation.make_regions(
-            min(wanted, self.population // 2), objectives, self.population
-        )
+        return allocation.make_regions(self._region_count(objectives), objectives, self.population)
+
+    def _region_count(self, objectives: int) -> int:
+        wanted = self.regions or (10 if objectives <= 2 else max(15, objectives))
+        return min(wanted, self.population // 2)
 
     def _objective_defaults(self, objectives: int) -> dict[str, Any]:
-        return {
-            "regions": min(10 if objectives <= 2 else max(15, objectives), self.population // 2)
-        }
+        return {"regions": self._region_count(objectives)}
 
     def _reads_device(self, phase: Hashable) -> bool:
         return self.regions == 1 or self.population < 4

@@ -96,9 +96,10 @@ def _compare_algorithm(
     watched, step_calls = replay.every_op() | _STEPS, []
     with kernels.disabled():
         reference = start(device=_CPU)
-        phases: set[Hashable] = set()
+        reference.tell(problem.evaluate(reference.ask()))  # Phases may follow what this reveals.
+        sampled = _sampled_generations(reference)
         while not reference.done:
-            calls, is_sampled = op_calls[reference.generation], _is_sampled(reference, phases)
+            calls, is_sampled = op_calls[reference.generation], reference.generation in sampled
             with replay.recording(watched, calls) if is_sampled else contextlib.nullcontext():
                 reference.tell(problem.evaluate(reference.ask()))
             step_calls += [calls.pop(key) for key in list(calls) if calls[key].name in _STEPS]
@@ -124,15 +125,12 @@ def _rounds_alike(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
-def _is_sampled(optimizer: Optimizer, phases: set[Hashable]) -> bool:
-    """The first generation of each phase, which joins `phases`, the middle one, and the last."""
+def _sampled_generations(optimizer: Optimizer) -> set[int]:
+    """The first of each phase, one from the middle, and the last."""
     course = course_of(optimizer)
-    if not course.generation:
-        return False
-    count, phase = course.schedule.generations, course.search.phase(course.generation)
-    is_new = phase not in phases
-    phases.add(phase)
-    return is_new or course.generation in (count // 2, count - 1)
+    count, phase = course.schedule.generations, course.search.phase
+    firsts = {phase(generation): generation for generation in range(count - 1, 0, -1)}
+    return {*firsts.values(), count // 2, count - 1}
 
 
 def _compare_call(call: replay.Call, device: torch.device, finding: Finding) -> None:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpps.engine.course import Course
-from torchpps.engine.outcome import flip_maximized
-from torchpps.problem.evaluation import Evaluation, signed_constraints
+from torchpps.engine.outcome import signed_values
+from torchpps.problem.evaluation import Evaluation
 from torchpps.problem.outputs import Form
 
 _MOST_POINTS = 300
@@ -43,8 +43,7 @@ class ConsistencyCheck:
             self._settle(x.detach(), evaluation, self._ranges)
 
     def _values(self, evaluation: Evaluation) -> Tensor:
-        f = flip_maximized(evaluation.f, self._course.problem.maximize)
-        return torch.cat([f, signed_constraints(evaluation)], dim=-1).detach()
+        return signed_values(evaluation, self._course.problem.maximize)
 
     def _is_suspect(self, x: Tensor, values: Tensor, ranges: Tensor) -> bool:
         space, parents = self._course.search.space, self._course.started().runs.state.population

@@ -45,6 +45,12 @@ def outcome_of(
     )
 
 
+def signed_values(evaluation: Evaluation, maximize: Sequence[int]) -> Tensor:
+    """The minimized objectives and then the signed constraints, along the last axis."""
+    f = flip_maximized(evaluation.f, maximize)
+    return torch.cat([f, signed_constraints(evaluation)], dim=-1).detach()
+
+
 def flip_maximized(f: Tensor, maximize: Sequence[int]) -> Tensor:
     """Turns `(..., objectives)` from the user's signs to all minimized, or back."""
     if not maximize:

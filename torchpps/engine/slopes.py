@@ -5,10 +5,9 @@ import logging
 import torch
 from torch import Tensor
 
-from torchpps.engine.outcome import flip_maximized
+from torchpps.engine.outcome import flip_maximized, signed_values
 from torchpps.engine.space import Space
 from torchpps.ops import random
-from torchpps.problem.evaluation import signed_constraints
 from torchpps.problem.gradients import differentiate
 from torchpps.problem.problem import Problem, repair_of, runs_outside_torch
 
@@ -55,7 +54,7 @@ def slopes_are_true(problem: Problem, space: Space) -> bool:
             told = problem.evaluate(space.decode(line))
     except Exception:  # As above: a function may rely on the size of its batch.
         return False
-    values = torch.cat([flip_maximized(told.f, problem.maximize), signed_constraints(told)], dim=1)
+    values = signed_values(told, problem.maximize)
     if values.shape[1] != slopes.shape[1]:
         return False
     (before, here, after), kind = values, torch.finfo(span.dtype)

@@ -129,10 +129,12 @@ def _out_of_place(
         if stray is not None or _series(names):
             return stray
     owners = {column: name for name, column in found.items()}
+    keys = {name: _key(name) for name in names}
     for own, column in zip(names, columns, strict=True):
         # A heading such as "beam width" speaks of a name without bearing it.
-        mentioned = [n for n in names if len(_key(n)) > 2 and _key(n) in _key(header[column])]
-        if mentioned and _key(own) not in _key(header[column]):
+        heading = _key(header[column])
+        mentioned = [name for name, key in keys.items() if len(key) > 2 and key in heading]
+        if mentioned and keys[own] not in heading:
             owners.setdefault(column, mentioned[0])
     return next((i for i, c in enumerate(columns) if owners.get(c, names[i]) != names[i]), None)
 

@@ -25,7 +25,7 @@ _never_waits = contextvars.ContextVar("never_waits", default=False)
 
 @contextlib.contextmanager
 def never_waiting() -> Iterator[None]:
-    """Peeling and thinning read no accelerator within this, and so never stop early."""
+    """Within this, peeling reads no device, not even the CPU, and thinning no accelerator."""
     token = _never_waits.set(True)
     try:
         yield
@@ -33,8 +33,8 @@ def never_waiting() -> Iterator[None]:
         _never_waits.reset(token)
 
 
-def may_wait() -> bool:
-    return not _never_waits.get()
+def is_never_waiting() -> bool:
+    return _never_waits.get()
 
 
 def prepare_kernel(like: Tensor) -> None:
@@ -43,7 +43,7 @@ def prepare_kernel(like: Tensor) -> None:
     def every_pass(later_keys: Tensor, segment: Tensor, distinct: Tensor, passes: int) -> Tensor:
         return _peel_in_passes(later_keys, segment, distinct, segment, passes, between_reads=passes)
 
-    if not _never_waits.get():
+    if not is_never_waiting():
         kernel.put_on_trial(like, every_pass)
 
 
@@ -138,7 +138,7 @@ def _peel(
     between_reads = _PASSES_BETWEEN_READS.get(
         segment.device.type, _PASSES_BETWEEN_READS_ELSEWHERE if may_wait else passes
     )
-    if _never_waits.get():
+    if is_never_waiting():
         between_reads = passes
     return _peel_in_passes(later_keys, segment, distinct, need, passes, between_reads)
 

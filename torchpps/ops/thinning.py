@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpps.ops.distances import squared_distances
-from torchpps.ops.fronts import may_wait
+from torchpps.ops.fronts import is_never_waiting
 from torchpps.ops.points import marked_first, take_rows
 
 _READ_AT_NO_COST = ("cpu",)
@@ -23,7 +23,7 @@ def thin(f: Tensor, is_member: Tensor, excess: Tensor, most: int) -> Tensor:
         most: No fewer than the largest excess.
     """
     reads_freely = f.device.type in _READ_AT_NO_COST
-    if reads_freely or (most > _MOST_STEPS_WITHOUT_READ and may_wait()):
+    if reads_freely or (most > _MOST_STEPS_WITHOUT_READ and not is_never_waiting()):
         most = int(excess.amax())
     table = squared_distances(f)
     table.masked_fill_(~(is_member[:, None] & is_member[..., None]), torch.inf)
