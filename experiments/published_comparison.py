@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import geometric_mean
 
-from torchpps.study.folder import StudyFolder
+from torchpps.study.storage.folder import StudyFolder
 
 
 def published_figures(metric: str) -> dict[tuple[str, str], tuple[float, float]]:

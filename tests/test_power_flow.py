@@ -8,7 +8,7 @@ from pypower.idx_brch import PF, PT
 from pypower.idx_bus import PD, QD, VA, VM, VMAX, VMIN
 from pypower.idx_gen import GEN_BUS, PG, PMAX, PMIN, QG, QMAX, QMIN
 
-from torchpps.study.problem_file import load_problem
+from torchpps.interop.problem_file import load_problem
 
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 

@@ -26,9 +26,9 @@ if TYPE_CHECKING:
     )
     from torchpps.algorithms.nsga2 import NSGA2CDP
     from torchpps.algorithms.plus import PPSPlus
+    from torchpps.checking.algorithm import check_algorithm
     from torchpps.differentiable.losses import hypervolume_loss, igd_plus_loss
     from torchpps.differentiable.polishing import polish
-    from torchpps.engine.conformance import check_algorithm
     from torchpps.engine.optimizer import Optimizer
     from torchpps.metrics.indicators import hypervolume, igd, igd_plus
     from torchpps.minimization import minimize
@@ -113,7 +113,7 @@ _NAMES_BY_MODULE = {
     "results.result": ("Result", "load"),
     "results.run": ("Run", "Solutions"),
     "algorithms.auto.algorithm": ("PPSAuto",),
-    "engine.conformance": ("check_algorithm",),
+    "checking.algorithm": ("check_algorithm",),
     "results.designs": ("Designs",),
     "report": ("write_report",),
     "study.api": ("run_study",),

@@ -15,7 +15,7 @@ from speed.timing import Job
 from torchpps.engine import devices
 from torchpps.engine.convoy import Convoy
 from torchpps.engine.optimizer import course_of
-from torchpps.study import grouping
+from torchpps.study.execution import grouping
 
 PROBLEMS = [f"lircmop{number}" for number in range(1, 13)]
 _SEEDS, _POPULATION = 3, 100

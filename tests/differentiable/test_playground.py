@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 from scipy.integrate import solve_ivp
 
-from torchpps.study.problem_file import load_problem
+from torchpps.interop.problem_file import load_problem
 
 
 @pytest.fixture

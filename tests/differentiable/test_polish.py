@@ -7,8 +7,8 @@ from scipy.optimize import minimize as scipy_minimize
 
 import torchpps as tp
 from torchpps.differentiable import descent, polishing
+from torchpps.interop.problem_file import load_problem
 from torchpps.problem.gradients import differentiate
-from torchpps.study.problem_file import load_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no feasible point|gave NaN):RuntimeWarning")
 

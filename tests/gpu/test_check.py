@@ -9,8 +9,8 @@ import torchpps as tp
 from tests.gpu import flaws
 from tests.helpers import every_algorithm
 from torchpps import kernels
+from torchpps.checking import device as agreement
 from torchpps.cli import checking, main
-from torchpps.engine import agreement
 from torchpps.kernels.gpu import peel
 from torchpps.ops import variation
 

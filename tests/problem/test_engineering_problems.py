@@ -7,7 +7,7 @@ from pymoo.problems import get_problem as pymoo_problem
 from scipy.optimize import brentq
 
 import torchpps as tp
-from torchpps.study.problem_file import load_problem
+from torchpps.interop.problem_file import load_problem
 
 
 @pytest.fixture

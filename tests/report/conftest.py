@@ -4,7 +4,7 @@ import math
 import pytest
 
 from torchpps.results.export import csv_text
-from torchpps.study.folder import Row
+from torchpps.study.storage.folder import Row
 
 
 @pytest.fixture

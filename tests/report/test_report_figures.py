@@ -18,7 +18,7 @@ from torchpps.ops import allocation, scaling
 from torchpps.report.figures import convergence, drawing, fronts, parallel, ranks, regions, stages
 from torchpps.report.scores import HV, IGD, Score
 from torchpps.results.history import trail_of
-from torchpps.study.folder import StudyFolder
+from torchpps.study.storage.folder import StudyFolder
 from torchpps.suites import SUITES
 
 STUDY = r"""

@@ -7,7 +7,7 @@ import torchpps as tp
 from tests.report.reading import DOCUMENTS, cells, records, report, text
 from torchpps.cli import main
 from torchpps.files import storage
-from torchpps.study.folder import StudyFolder
+from torchpps.study.storage.folder import StudyFolder
 
 STUDY = """
 problems = [

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from torchpps.cli import main
-from torchpps.study.folder import StudyFolder
+from torchpps.study.storage.folder import StudyFolder
 
 # Where the variable GATE names a folder, each cell leaves its process id there after a few
 # generations and waits for the file "open". So a test can act part-way without a clock.

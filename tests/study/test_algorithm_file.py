@@ -5,7 +5,7 @@ import pytest
 import torchpps as tp
 from tests.study.samples import MINE
 from torchpps.algorithms.hooks import describe
-from torchpps.study.algorithm_file import load_algorithm
+from torchpps.interop.algorithm_file import load_algorithm
 
 
 @pytest.fixture

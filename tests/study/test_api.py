@@ -7,7 +7,7 @@ import torch
 
 import torchpps as tp
 from tests.study.samples import MINE
-from torchpps.study.folder import StudyFolder
+from torchpps.study.storage.folder import StudyFolder
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pps-auto")
 

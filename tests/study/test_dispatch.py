@@ -4,10 +4,10 @@ from collections import Counter
 
 import pytest
 
-from torchpps.study.cell import Outcome
-from torchpps.study.dispatch import Dispatch, Worker
+from torchpps.study.execution.job import CellOutcome
+from torchpps.study.execution.scheduler import Dispatch, Worker
 
-DONE, FAILED, DIES = Outcome(b"result"), Outcome(None, "it raised"), None
+DONE, FAILED, DIES = CellOutcome(b"result"), CellOutcome(None, "it raised"), None
 
 
 def play(behave, workers, tasks=None, joins=None):

@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from torchpps.study import placement, runner
-from torchpps.study.cell import Outcome
-from torchpps.study.study_file import read_study
+from torchpps.study.execution import placement, runner
+from torchpps.study.execution.job import CellOutcome
+from torchpps.study.spec.study_file import read_study
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def test_on_cuda_every_cell_goes_to_a_worker(bench, two_gpus, monkeypatch, jobs,
 
     def workers(tasks, report, environments):
         started.extend(environments)
-        yield from ((cell, Outcome(None, "in a worker")) for task in tasks for cell in task)
+        yield from ((cell, CellOutcome(None, "in a worker")) for task in tasks for cell in task)
 
     monkeypatch.setattr(runner, "run_in_workers", workers)
     plan = read_study(bench.write(problems='["mw1", "mw2", "mw3"]'), device="cuda")

@@ -3,8 +3,8 @@ import sys
 import pytest
 import torch
 
-from torchpps.study.problem_file import load_problem, problem_of
-from torchpps.study.script import Script
+from torchpps.interop.problem_file import load_problem, problem_of
+from torchpps.interop.script import Script
 
 SOURCE = "import torchpps as tp\nproblem = tp.Problem(lambda x: 2 * x, [0, 0], [1, 1])\n"
 POOLED = """

@@ -11,9 +11,9 @@ from types import SimpleNamespace
 import pytest
 
 from tests.study.samples import MINE
-from torchpps.study import cluster
-from torchpps.study.runner import run_plan
-from torchpps.study.study_file import read_study
+from torchpps.study.execution import cluster
+from torchpps.study.execution.runner import run_plan
+from torchpps.study.spec.study_file import read_study
 
 psutil = pytest.importorskip("psutil")
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")

@@ -12,8 +12,8 @@ from pymoo.problems import get_problem
 
 import torchpps as tp
 from torchpps.cli import main
-from torchpps.study.algorithm_file import load_algorithm
-from torchpps.study.folder import StudyFolder
+from torchpps.interop.algorithm_file import load_algorithm
+from torchpps.study.storage.folder import StudyFolder
 
 DIRECTIONS = np.array([[share, 1 - share] for share in np.linspace(0, 1, 8)])
 

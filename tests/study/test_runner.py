@@ -13,11 +13,11 @@ import torchpps as tp
 from tests.study.samples import MINE
 from torchpps.cli import main
 from torchpps.files import storage
-from torchpps.study.algorithm_file import load_algorithm
-from torchpps.study.folder import StudyFolder, file_name
-from torchpps.study.problem_file import load_problem
-from torchpps.study.store import open_store
-from torchpps.study.study_file import read_study
+from torchpps.interop.algorithm_file import load_algorithm
+from torchpps.interop.problem_file import load_problem
+from torchpps.study.spec.study_file import read_study
+from torchpps.study.storage.folder import StudyFolder, file_name
+from torchpps.study.storage.store import open_store
 
 TWO = '[{name = "pps-m2m", population = 20}, {name = "nsga2-cdp", population = 20}]'
 

@@ -3,9 +3,9 @@ import torch
 
 import torchpps as tp
 from tests.study.samples import MINE
-from torchpps.study.recipes import ProblemRecipe
-from torchpps.study.script import read_script
-from torchpps.study.study_file import read_study
+from torchpps.interop.script import read_script
+from torchpps.study.spec.recipes import ProblemRecipe
+from torchpps.study.spec.study_file import read_study
 
 
 def test_suites_sweeps_and_files_expand_to_labels(bench):

@@ -11,8 +11,8 @@ from rich.console import Console
 from torch import Tensor
 
 from torchpps import kernels
+from torchpps.checking.device import Finding, compare_with_cpu
 from torchpps.engine import devices
-from torchpps.engine.agreement import Finding, compare_with_cpu
 from torchpps.kernels.gpu import peel
 from torchpps.minimization import minimize
 from torchpps.ops import fronts

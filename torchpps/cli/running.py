@@ -17,11 +17,11 @@ from torchpps.cli.summary import summary_lines
 from torchpps.engine.optimizer import Optimizer
 from torchpps.files.columns import default_objective_names
 from torchpps.files.tables import read_points, read_table
+from torchpps.interop.algorithm_file import load_algorithm
+from torchpps.interop.problem_file import load_problem
 from torchpps.minimization import minimize
 from torchpps.problem.problem import Problem, known_front, with_front
 from torchpps.results.result import Result, load
-from torchpps.study.algorithm_file import load_algorithm
-from torchpps.study.problem_file import load_problem
 
 
 def run_problem(

@@ -29,9 +29,9 @@ def study(
     ] = None,
 ) -> None:
     """Run every algorithm of a study file on every problem. The same command resumes."""
-    from torchpps.study.progress import clock
-    from torchpps.study.runner import check_workers, run_plan
-    from torchpps.study.study_file import read_study
+    from torchpps.study.execution.progress import clock
+    from torchpps.study.execution.runner import check_workers, run_plan
+    from torchpps.study.spec.study_file import read_study
 
     started = time.monotonic()
     elsewhere = check_workers(jobs, cluster)

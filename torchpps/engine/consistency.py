@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpps.engine.course import Course
 from torchpps.engine.outcome import signed_values
 from torchpps.problem.evaluation import Evaluation
-from torchpps.problem.outputs import Form
+from torchpps.problem.outputs import OutputSpec
 
 _MOST_POINTS = 300
 _FAIR_SAMPLE = 20  # Fewer points understate a range.
@@ -65,7 +65,7 @@ class ConsistencyCheck:
 
     def _settle(self, x: Tensor, evaluation: Evaluation, ranges: Tensor) -> None:
         """Evaluates two points of each run again, on their own."""
-        problem, form = self._course.problem, Form.of(evaluation)
+        problem, spec = self._course.problem, OutputSpec.of(evaluation)
         try:
             with torch.no_grad():
                 again = self._values(problem.evaluate(x[:, :2])).cpu().double()
@@ -79,7 +79,7 @@ class ConsistencyCheck:
         if is_changed.any():
             run, point, column = is_changed.nonzero()[0].tolist()
             names = self._course.started().scoring.objective_names
-            name = [*names, *(name for _, name in form.constraints)][column]
+            name = [*names, *(name for _, name in spec.constraints)][column]
             self._course.concerns["consistency"] = (
                 f"the function's values depend on the batch or are noisy: {name} of one point "
                 f"changed by {change[run, point, column]:.3g} in another call, so look for a sum, "

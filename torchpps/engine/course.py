@@ -26,7 +26,7 @@ from torchpps.files.record import Record
 from torchpps.files.storage import PathLike
 from torchpps.ops.points import Points
 from torchpps.problem.evaluation import Evaluation, Values, matched
-from torchpps.problem.outputs import Form, outputs_of
+from torchpps.problem.outputs import OutputSpec, outputs_of
 from torchpps.problem.problem import (
     Problem,
     check_objective_count,
@@ -51,7 +51,7 @@ class Moment(NamedTuple):
     runs: Runs
     snapshots: tuple[Snapshot, ...]
     scoring: Scoring
-    form: Form | None  # Unknown after a checkpoint of format 1, until the next generation.
+    spec: OutputSpec | None  # Unknown after a checkpoint of format 1, until the next generation.
     sizes: Tensor  # Of the constraints, (runs, constraints).
     kept: Kept | None
 
@@ -151,13 +151,13 @@ class Course:
             raise ValueError("tell needs a call of ask before it")
         with torch.set_grad_enabled(asked.x.requires_grad):
             told = cast(Evaluation, evaluation) if is_matched else matched(evaluation, asked.x)
-            form = Form.of(told)
-            if moment is not None and not _fits(moment, form):
-                if moment.form is not None and _violation(told).isinf().all():
-                    told, form = moment.form.failure(asked.x), moment.form
+            spec = OutputSpec.of(told)
+            if moment is not None and not _fits(moment, spec):
+                if moment.spec is not None and _violation(told).isinf().all():
+                    told, spec = moment.spec.failure(asked.x), moment.spec
                 else:
-                    moment, asked = self._begun_again(moment, asked, form)
-        self._moment = self._after(moment, asked, told, form)
+                    moment, asked = self._begun_again(moment, asked, spec)
+        self._moment = self._after(moment, asked, told, spec)
 
     def pending(self) -> tuple[Proposal, Tensor]:
         """This generation's proposal, and its points in the user's terms."""
@@ -202,49 +202,51 @@ class Course:
 
     def usual_outcome(self, told: Evaluation, x: Tensor, leaf: Tensor) -> Outcome | None:
         """None unless the function has returned the same things as before."""
-        return self._outcome(told, x, leaf) if _fits(self.started(), Form.of(told)) else None
+        return self._outcome(told, x, leaf) if _fits(self.started(), OutputSpec.of(told)) else None
 
     def arrive(self, generations: int, runs: Runs) -> None:
         """Takes over runs that have been advanced elsewhere, past no snapshot."""
         self._moment = self.started()._replace(generations=generations, runs=runs)
 
-    def _after(self, moment: Moment | None, asked: Asked, told: Evaluation, form: Form) -> Moment:
+    def _after(
+        self, moment: Moment | None, asked: Asked, told: Evaluation, spec: OutputSpec
+    ) -> Moment:
         search, (generation, proposal, x, leaf, due) = self.search, asked
         outcome = self._outcome(told, x, leaf)
         if moment is None:
-            scoring = self._scoring(form.objectives)
+            scoring = self._scoring(spec.objectives)
             sizes = reporting.usual_sizes(outcome.constraints, max(map(len, due), default=0))
             runs = search.start(proposal.x, outcome, may_have_slopes(self.problem))
-            moment = Moment(1, runs, (), scoring, form, sizes, None)
+            moment = Moment(1, runs, (), scoring, spec, sizes, None)
         else:
             runs = search.advance(moment.runs, generation, proposal, outcome)
-            moment = moment._replace(generations=generation + 1, runs=runs, form=form)
+            moment = moment._replace(generations=generation + 1, runs=runs, spec=spec)
         if due and self._start:
             values = x, told.f, _violation(told), outputs_of(told)
             found = Found(*(v.detach().cpu() for v in values))
-            kept = self._start.keep(moment.kept, due, found, form, moment.scoring)
+            kept = self._start.keep(moment.kept, due, found, spec, moment.scoring)
             scoring = self._start.scoring(moment.scoring, kept, self.problem.noisy)
             sizes = self._start.sizes(moment.sizes, kept)
             moment = moment._replace(scoring=scoring, sizes=sizes, kept=kept)
         return self._with_snapshot_if_due(moment)
 
-    def _begun_again(self, moment: Moment, asked: Asked, form: Form) -> tuple[Moment, Asked]:
-        """Failed points do not show what a function returns, so they are told again in `form`."""
+    def _begun_again(self, moment: Moment, asked: Asked, spec: OutputSpec) -> tuple[Moment, Asked]:
+        """Failed points do not show what a function returns, so they are told again in `spec`."""
         points = self.schedule.first + (asked.generation - 1) * self.schedule.children
         if (moment.runs.invalid_evaluations < points).any():
             before = (
-                moment.form or f"{len(moment.scoring.objective_names)} objectives and no extras"
+                moment.spec or f"{len(moment.scoring.objective_names)} objectives and no extras"
             )
             raise ValueError(
-                f"the evaluation has {form}, but earlier ones had {before}; "
+                f"the evaluation has {spec}, but earlier ones had {before}; "
                 "return the same ones every time"
             )
         again = None
         for _ in range(asked.generation):
             failed = self._ask(again)
             with torch.enable_grad():
-                nothing = form.failure(failed.x)
-            again = self._after(again, failed, nothing, form)
+                nothing = spec.failure(failed.x)
+            again = self._after(again, failed, nothing, spec)
         assert again is not None
         proposal = self._ask(again).proposal._replace(x=asked.proposal.x)
         return again, asked._replace(proposal=proposal)
@@ -293,12 +295,12 @@ class Course:
 
     def result(self) -> Result:
         moment, used = self.started(), self.evaluations_used
-        state, snapshots, form = moment.runs.state, moment.snapshots, moment.form
+        state, snapshots, spec = moment.runs.state, moment.snapshots, moment.spec
         if not self.done:
             earlier = (each for each in snapshots if each.evaluations < used)
             snapshots = (*earlier, self._snapshot(moment, is_final=True))
         sources = [
-            reporting.in_user_terms(source, self.search, self.problem.maximize, form)
+            reporting.in_user_terms(source, self.search, self.problem.maximize, spec)
             for source in (self._reported(moment, is_final=True), state.archive, state.population)
         ]
         bests = reporting.best_of_runs(sources, moment.scoring)
@@ -307,7 +309,7 @@ class Course:
         facts = self._seeds, bests, moment.runs.invalid_evaluations.tolist(), moment.sizes.cpu()
         runs = [
             make_run(
-                seed, Solutions(*best[:3]), used, invalid, form and Outputs(form, best[3], size)
+                seed, Solutions(*best[:3]), used, invalid, spec and Outputs(spec, best[3], size)
             )
             for seed, best, invalid, size in zip(*facts, strict=True)
         ]
@@ -346,12 +348,12 @@ class Course:
         if stored.generations == 1:  # The trial of the slopes is still to be paid for.
             stored = stored._replace(has_autograd=may_have_slopes(self.problem))
         runs = checkpoints.restore_runs(path, stored, self.search)
-        form, sizes = None, runs.typical_miss[:, 0]
+        spec, sizes = None, runs.typical_miss[:, 0]
         if outputs := [each for run in stored.result if (each := stored_outputs(run))]:
-            form, sizes = outputs[0].form, torch.stack([each.sizes for each in outputs])
+            spec, sizes = outputs[0].spec, torch.stack([each.sizes for each in outputs])
         # The stored history ends with the best so far, which is not one of the regular snapshots.
         snapshots = snapshots_of(stored.result.history)[:-1]
-        moment = Moment(stored.generations, runs, snapshots, scoring, form, sizes, stored.kept)
+        moment = Moment(stored.generations, runs, snapshots, scoring, spec, sizes, stored.kept)
         self._moment = self._with_snapshot_if_due(moment)
 
 
@@ -360,8 +362,8 @@ def _violation(told: Evaluation) -> Tensor:
     return told.violation.masked_fill(~told.f.isfinite().all(-1), torch.inf)
 
 
-def _fits(moment: Moment, form: Form) -> bool:
-    if moment.form is not None:
-        return form.has_columns_of(moment.form)
+def _fits(moment: Moment, spec: OutputSpec) -> bool:
+    if moment.spec is not None:
+        return spec.has_columns_of(moment.spec)
     counts = len(moment.scoring.objective_names), moment.sizes.shape[1], ()
-    return (form.objectives, len(form.constraints), form.extras) == counts
+    return (spec.objectives, len(spec.constraints), spec.extras) == counts

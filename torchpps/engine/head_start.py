@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpps.engine.initial import Known
 from torchpps.engine.schedule import Schedule
 from torchpps.engine.space import Space
-from torchpps.problem.outputs import Form
+from torchpps.problem.outputs import OutputSpec
 from torchpps.results.merging import no_worse_than, thinned
 from torchpps.results.run import Found, best_solutions, stored_outputs, together
 from torchpps.results.scoring import Scoring
@@ -62,7 +62,7 @@ class HeadStart:
         return [points[start : start + size] for points in self._waiting]
 
     def keep(
-        self, kept: Kept | None, due: list[Tensor], told: Found, form: Form, scoring: Scoring
+        self, kept: Kept | None, due: list[Tensor], told: Found, spec: OutputSpec, scoring: Scoring
     ) -> Kept:
         """`kept` after a generation, `told`, that the `due` points led."""
         fresh = [told.at(run).at(slice(len(points))) for run, points in enumerate(due)]
@@ -70,7 +70,7 @@ class HeadStart:
             before, is_confirmed = kept
         else:
             earlier = [
-                _confirmed(*each, form)
+                _confirmed(*each, spec)
                 for each in zip(self._known, self._samples, fresh, strict=True)
             ]
             before = tuple(front for front in earlier if front is not None)
@@ -116,21 +116,21 @@ def _evenly(count: int, most: int) -> Tensor:
     return torch.linspace(0, count - 1, min(count, most), device="cpu").round().long()
 
 
-def _confirmed(known: Known, sample: Tensor, fresh: Found, form: Form) -> Found | None:
+def _confirmed(known: Known, sample: Tensor, fresh: Found, spec: OutputSpec) -> Found | None:
     """The earlier points outside the `sample`, if those in it have their earlier values again."""
     found, stored = known.found, known.run and stored_outputs(known.run)
-    if found is None or (found.f.shape[1], found.f.dtype) != (form.objectives, fresh.f.dtype):
+    if found is None or (found.f.shape[1], found.f.dtype) != (spec.objectives, fresh.f.dtype):
         return None
-    if stored and stored.form != form:
+    if stored and stored.spec != spec:
         return None
     again = found.at(sample)
     compared = [(again.x, fresh.x), (again.f, fresh.f)]
     if stored:
-        count = len(form.constraints)
+        count = len(spec.constraints)
         compared.append((again.outputs[:, :count], fresh.outputs[:, :count]))
     else:
         compared.append((again.violation[:, None], fresh.violation[:, None]))
-        found = found._replace(outputs=found.f.new_full((len(found.f), form.width), torch.nan))
+        found = found._replace(outputs=found.f.new_full((len(found.f), spec.width), torch.nan))
     for old, new in compared:
         if not ((old == new) | ((old - new).abs() <= _AGREEMENT * old.abs().amax(0))).all():
             return None

@@ -11,21 +11,21 @@ from torchpps.engine.search import Runs, Search
 from torchpps.ops import epsilon
 from torchpps.ops.points import Points, take_columns
 from torchpps.ops.ranking import first_front
-from torchpps.problem.outputs import Form
+from torchpps.problem.outputs import OutputSpec
 from torchpps.results.history import Snapshot
 from torchpps.results.run import Found, best_solutions
 from torchpps.results.scoring import Scoring
 
 
 def in_user_terms(
-    points: Points, search: Search, maximize: Sequence[int], form: Form | None
+    points: Points, search: Search, maximize: Sequence[int], spec: OutputSpec | None
 ) -> Found:
-    """New tensors. Without a `form` there are no outputs."""
+    """New tensors. Without a `spec` there are no outputs."""
     end = points.extras.shape[2] - search.space.carried
     x = search.space.restore(points.x, points.extras[..., end:])
     outputs = x[..., :0]
-    if form is not None:
-        outputs = torch.cat([form.signed(points.constraints), points.extras[..., :end]], dim=-1)
+    if spec is not None:
+        outputs = torch.cat([spec.signed(points.constraints), points.extras[..., :end]], dim=-1)
     return Found(
         x, flip_maximized(points.f.mT, maximize).clone(), points.violation.clone(), outputs
     )

@@ -33,7 +33,7 @@ class Entry(NamedTuple):
 
     x: bytes
     turn: str  # Tells apart a noisy function's calls for one point.
-    form: str  # What `returned` holds, as JSON; empty if the function gave nothing.
+    spec: str  # What `returned` holds, as JSON; empty if the function gave nothing.
     returned: bytes
     error: str = ""
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchpps.problem.blocks import element_names
 from torchpps.problem.evaluation import Evaluation, matched
-from torchpps.problem.outputs import Form, outputs_of
+from torchpps.problem.outputs import OutputSpec, outputs_of
 
 
 class ModuleFunction:
@@ -36,19 +36,19 @@ class ModuleFunction:
             for name, values in (*model.named_parameters(), *model.named_buffers())
             if name not in self._shapes
         }
-        forms = []
+        specs = []
 
         def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
             state = {f"model.{name}": v for name, v in (fixed | self._split(point)).items()}
             returned = torch.func.functional_call(self._trial, state, ())
             _check_one_row(returned)
             one = matched(returned, point)
-            forms.append(Form.of(one))
+            specs.append(OutputSpec.of(one))
             return one.f, outputs_of(one)  # vmap passes out tensors only.
 
         with _inputs_like(model, x), _plain_attention():
             f, outputs = torch.func.vmap(evaluate)(x)
-        return forms[0].evaluation(f, outputs)
+        return specs[0].evaluation(f, outputs)
 
     def load(self, module: nn.Module, point: Tensor) -> None:
         """Copy one point into the trainable parameters of `module`."""

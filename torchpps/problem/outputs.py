@@ -11,7 +11,7 @@ from torchpps.problem.blocks import Shape, element_names
 from torchpps.problem.evaluation import CONSTRAINT_KINDS, Evaluation, assembled, names_of
 
 
-class Form(NamedTuple):
+class OutputSpec(NamedTuple):
     """What a function returns for a point. Its outputs are le, ge, eq and then the extras."""
 
     objectives: int
@@ -22,7 +22,7 @@ class Form(NamedTuple):
     tolerance: float = 1e-4
 
     @classmethod
-    def of(cls, evaluation: Evaluation) -> "Form":
+    def of(cls, evaluation: Evaluation) -> "OutputSpec":
         """For an evaluation that is matched to its points."""
         f, given = evaluation.f, names_of(evaluation)
         le, ge, eq = (
@@ -37,7 +37,7 @@ class Form(NamedTuple):
         return cls(f.shape[-1], le, ge, eq, tuple(extras), evaluation.tolerance)
 
     @classmethod
-    def from_json(cls, fields: list[Any]) -> "Form":
+    def from_json(cls, fields: list[Any]) -> "OutputSpec":
         objectives, le, ge, eq, extras, tolerance = fields
         shapes = tuple((name, tuple(shape)) for name, shape in extras)
         return cls(objectives, tuple(le), tuple(ge), tuple(eq), shapes, tolerance)
@@ -56,7 +56,7 @@ class Form(NamedTuple):
         """The number of outputs."""
         return len(self.constraints) + sum(math.prod(shape) for _, shape in self.extras)
 
-    def has_columns_of(self, other: "Form") -> bool:
+    def has_columns_of(self, other: "OutputSpec") -> bool:
         return self[:-1] == other[:-1]
 
     def evaluation(self, f: Tensor, outputs: Tensor) -> Evaluation:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchpps.files.record import Entry, Record
 from torchpps.problem.adapters import to_numpy
 from torchpps.problem.evaluation import Evaluation, matched
-from torchpps.problem.outputs import Form, outputs_of
+from torchpps.problem.outputs import OutputSpec, outputs_of
 
 Key = tuple[bytes, str]
 
@@ -56,36 +56,36 @@ class PointwiseFunction:
             for entry in (map if self.executor is None else self.executor.map)(call, new):
                 keep(entry)
         entries = [found for key in keys if (found := known[key])]
-        return evaluation_of(entries, common_form(entries, self.objectives))
+        return evaluation_of(entries, common_spec(entries, self.objectives))
 
 
-def common_form(entries: Iterable[Entry], objectives: int) -> Form:
+def common_spec(entries: Iterable[Entry], objectives: int) -> OutputSpec:
     """What the calls that worked returned. A failed call may return less, or nothing."""
-    working, fullest = None, Form(objectives)
+    working, fullest = None, OutputSpec(objectives)
     for entry in entries:
-        if not entry.form or (form := _parsed(entry.form)) is working:
+        if not entry.spec or (spec := _parsed(entry.spec)) is working:
             continue
-        if _has_failed(form, np.frombuffer(entry.returned)):
-            is_fuller = form.objectives >= objectives and form.width >= fullest.width
-            fullest = form if is_fuller else fullest
+        if _has_failed(spec, np.frombuffer(entry.returned)):
+            is_fuller = spec.objectives >= objectives and spec.width >= fullest.width
+            fullest = spec if is_fuller else fullest
         elif working is None:
-            working = form
-        elif not form.has_columns_of(working):
+            working = spec
+        elif not spec.has_columns_of(working):
             raise ValueError(
-                f"the function returned {form} for the point {np.frombuffer(entry.x).tolist()}, "
+                f"the function returned {spec} for the point {np.frombuffer(entry.x).tolist()}, "
                 f"but {working} for another; return the same values for every point, or None "
                 "where one fails"
             )
     return working or fullest
 
 
-def evaluation_of(entries: Sequence[Entry], form: Form) -> Evaluation:
-    """The calls' values in float64, with NaN for those that returned no `form`."""
-    values = np.full((len(entries), form.objectives + form.width), np.nan)
+def evaluation_of(entries: Sequence[Entry], spec: OutputSpec) -> Evaluation:
+    """The calls' values in float64, with NaN for those that returned no `spec`."""
+    values = np.full((len(entries), spec.objectives + spec.width), np.nan)
     for row, entry in zip(values, entries, strict=True):
-        if entry.form and _parsed(entry.form).has_columns_of(form):
+        if entry.spec and _parsed(entry.spec).has_columns_of(spec):
             row[:] = np.frombuffer(entry.returned)
-    return form.evaluation(*torch.from_numpy(values).tensor_split([form.objectives], dim=1))
+    return spec.evaluation(*torch.from_numpy(values).tensor_split([spec.objectives], dim=1))
 
 
 def _call(
@@ -109,7 +109,7 @@ def _call(
         return Entry(*key, "", b"")
     one = matched(returned, torch.empty(0, dtype=torch.float64, device="cpu"))
     values = to_numpy(torch.cat([one.f, outputs_of(one)])).tobytes()
-    return Entry(*key, _written(Form.of(one)), values)
+    return Entry(*key, _written(OutputSpec.of(one)), values)
 
 
 def _call_together(
@@ -145,16 +145,16 @@ def _call_together(
         wait(settled)
 
 
-def _has_failed(form: Form, values: np.ndarray) -> bool:
-    constraints = values[form.objectives :][: len(form.constraints)]
-    return not np.isfinite(values[: form.objectives]).all() or bool(np.isnan(constraints).any())
+def _has_failed(spec: OutputSpec, values: np.ndarray) -> bool:
+    constraints = values[spec.objectives :][: len(spec.constraints)]
+    return not np.isfinite(values[: spec.objectives]).all() or bool(np.isnan(constraints).any())
 
 
 @functools.lru_cache(maxsize=64)
-def _written(form: Form) -> str:
-    return json.dumps(form)
+def _written(spec: OutputSpec) -> str:
+    return json.dumps(spec)
 
 
 @functools.lru_cache(maxsize=64)
-def _parsed(text: str) -> Form:
-    return Form.from_json(json.loads(text))
+def _parsed(text: str) -> OutputSpec:
+    return OutputSpec.from_json(json.loads(text))

@@ -15,13 +15,13 @@ from torch import Tensor, nn
 from torchpps.checks import flag, real_number, suggests_options, unknown_name
 from torchpps.files.columns import objective_rows
 from torchpps.files.record import Record
+from torchpps.interop.pymoo.problem import PymooFunction
 from torchpps.problem.adapters import NumpyFunction, PointwiseRepair
 from torchpps.problem.bounds import as_list, checked_bounds, checked_indices, checked_names
 from torchpps.problem.evaluation import Evaluation, Values, matched
 from torchpps.problem.gradients import Jacobian, differentiate, no_gradient
 from torchpps.problem.module_function import ModuleFunction
 from torchpps.problem.pointwise import PointwiseFunction
-from torchpps.problem.pymoo_problem import PymooFunction
 from torchpps.problem.variables import bounds_with_choices, check_bounds_of_kinds, checked_choices
 
 _ON_ERROR = ("raise", "invalid")

@@ -14,7 +14,7 @@ from torchpps.report.formats import latex, markdown, page, spreadsheets
 from torchpps.report.other_tools import join_files, read_alone
 from torchpps.report.scores import METRICS, Scores, find_label
 from torchpps.report.settings import read_setups, settings_section
-from torchpps.study.folder import StudyFolder
+from torchpps.study.storage.folder import StudyFolder
 
 # An earlier report's files that a new one may not replace, and which would then contradict it.
 _TABLES = (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torchpps.checks import canonical
 from torchpps.metrics.estimates import FINAL_FRONTS
-from torchpps.study.folder import StudyFolder
+from torchpps.study.storage.folder import StudyFolder
 
 
 class Metric(NamedTuple):

@@ -9,7 +9,7 @@ from torchpps.algorithms import get_algorithm, hooks
 from torchpps.engine.schedule import Schedule
 from torchpps.report.document import Cell, Section, Table, counted, listed
 from torchpps.results.result import scoring_of
-from torchpps.study.folder import StudyFolder
+from torchpps.study.storage.folder import StudyFolder
 
 _UNKNOWN = "?"
 _MOST_PLACES = 20

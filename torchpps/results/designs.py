@@ -10,8 +10,8 @@ from torchpps.files.storage import PathLike
 from torchpps.metrics.indicators import as_array
 from torchpps.problem.evaluation import Evaluation
 from torchpps.results import display, export
+from torchpps.results.columns import ColumnNames, Columns
 from torchpps.results.display import GAP, abridged, shown
-from torchpps.results.legend import Columns, Legend
 from torchpps.results.run import Found, Solutions
 
 _MOST_SHOWN = 12
@@ -25,32 +25,32 @@ class Designs(Solutions):
 
     _outputs: Tensor
     # None in a copy with other fields, such as `_replace` makes, which is plain `Solutions` again.
-    _legend: Legend | None = None
+    _column_names: ColumnNames | None = None
 
     @property
     def outputs(self) -> Evaluation | None:
         """The evaluation of `x`, with constraints and extras. None for a result of format 1."""
-        form = self._legend.form if self._legend else None
-        return None if form is None else form.evaluation(self.f, self._outputs)
+        spec = self._column_names.spec if self._column_names else None
+        return None if spec is None else spec.evaluation(self.f, self._outputs)
 
     def table(self) -> Columns:
         """Variables, objectives, constraints and extras by name, for `pandas.DataFrame`."""
-        if self._legend is None:
+        if self._column_names is None:
             raise ValueError("these points were changed and have no names; take them from a result")
         x, f, outputs = map(torch.atleast_2d, (self.x, self.f, self._outputs))
-        return self._legend.columns(x, f, outputs)
+        return self._column_names.columns(x, f, outputs)
 
     def to_csv(self, path: PathLike) -> None:
         """Write `table()`."""
         export.write_csv([self.table()], path)
 
     def __repr__(self) -> str:
-        if self._legend is None:
+        if self._column_names is None:
             return repr(Solutions(*self))
         return display.as_text(self._rows()) + f"\n{len(self.x):,} designs" * (self.x.ndim > 1)
 
     def _repr_html_(self) -> str | None:
-        if self._legend is None:
+        if self._column_names is None:
             return None
         count = display.paragraph(f"{len(self.x):,} designs") * (self.x.ndim > 1)
         return display.as_html(self._rows()) + count
@@ -66,15 +66,15 @@ class Designs(Solutions):
         return [[GAP] * len(r) if i is None else r for i, r in zip([0, *kept], rows, strict=True)]
 
 
-def make_designs(found: Found, legend: Legend) -> Designs:
+def make_designs(found: Found, column_names: ColumnNames) -> Designs:
     designs = Designs(found.x, found.f, found.violation)
-    designs._outputs, designs._legend = found.outputs, legend
+    designs._outputs, designs._column_names = found.outputs, column_names
     return designs
 
 
 def table_of(given: object) -> Columns:
     """The named columns of `Designs`, and none for anything else."""
-    return given.table() if isinstance(given, Designs) and given._legend else {}
+    return given.table() if isinstance(given, Designs) and given._column_names else {}
 
 
 def compromise_index(f: np.ndarray, weights: Sequence[float] | None) -> int:
@@ -89,15 +89,18 @@ def compromise_index(f: np.ndarray, weights: Sequence[float] | None) -> int:
 
 
 def comparison(
-    front: Found, chosen: Mapping[str, int], legend: Legend, sizes: np.ndarray
+    front: Found, chosen: Mapping[str, int], column_names: ColumnNames, sizes: np.ndarray
 ) -> list[list[str]]:
     """A column for each of the `chosen` points of `front`, with the constraints that bind marked.
 
     `sizes` are the constraints' usual ones. Those that bind nowhere are left out.
     """
     x, f, _, outputs = (values[list(chosen.values())] for values in front)
-    columns = list(legend.columns(x, f, outputs).items())
-    start, kinds = x.shape[1] + f.shape[1], legend.form.constraints if legend.form else []
+    columns = list(column_names.columns(x, f, outputs).items())
+    start, kinds = (
+        x.shape[1] + f.shape[1],
+        column_names.spec.constraints if column_names.spec else [],
+    )
     binding, slacks = [], front.outputs.abs().T
     for (kind, _), (name, values), size, slack in zip(
         kinds, columns[start:], sizes, slacks, strict=False

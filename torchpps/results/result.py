@@ -14,10 +14,10 @@ from torchpps.files.record import Record
 from torchpps.files.storage import PathLike
 from torchpps.metrics import indicators
 from torchpps.results import designs, display, export, result_file
+from torchpps.results.columns import ColumnNames, Columns
 from torchpps.results.designs import Designs
 from torchpps.results.evaluated import evaluated_parts
 from torchpps.results.history import History
-from torchpps.results.legend import Columns, Legend
 from torchpps.results.run import Found, Run, best_solutions, front_of, together, with_settings
 from torchpps.results.scoring import Scoring
 
@@ -86,7 +86,7 @@ class Result(Sequence[Run]):
 
     def merged_front(self) -> Designs:
         """The non-dominated points of all runs together."""
-        return designs.make_designs(merged(self), self._legend)
+        return designs.make_designs(merged(self), self._column_names)
 
     def compromise(self, weights: Sequence[float] | None = None) -> Designs:
         """The point of the merged front whose largest weighted shortfall is least.
@@ -97,7 +97,7 @@ class Result(Sequence[Run]):
         if not len(front.f):
             raise ValueError("no run found a feasible point; see each run's least_violated")
         best = designs.compromise_index(self._scoring.minimized(front.f), weights)
-        return designs.make_designs(front.at(best), self._legend)
+        return designs.make_designs(front.at(best), self._column_names)
 
     def table(self) -> Columns:
         """Columns by name, for `pandas.DataFrame`, with a row for each point of each run.
@@ -106,7 +106,7 @@ class Result(Sequence[Run]):
         """
         x, f, _, outputs = together([front_of(run) for run in self])
         seeds = np.array([run.seed for run in self]).repeat([len(run.f) for run in self])
-        return self._legend.columns(x, f, outputs, {"seed": seeds})
+        return self._column_names.columns(x, f, outputs, {"seed": seeds})
 
     def evaluated(self) -> Columns:
         """Columns as in `table`, with a row for every call of a pointwise function.
@@ -118,7 +118,7 @@ class Result(Sequence[Run]):
                 "only calls of a from_pointwise function are recorded, and a saved result leaves "
                 "them out; ask the result of minimize, or load its checkpoint"
             )
-        parts = list(evaluated_parts(self._record, self._legend))
+        parts = list(evaluated_parts(self._record, self._column_names))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def save(self, path: PathLike) -> None:
@@ -160,9 +160,9 @@ class Result(Sequence[Run]):
         return display.paragraph(repr(self)) + (display.as_html(rows) if rows else "")
 
     @property
-    def _legend(self) -> Legend:
+    def _column_names(self) -> ColumnNames:
         outputs = self._runs[0]._outputs
-        return Legend(self._settings, self.objective_names, outputs.form if outputs else None)
+        return ColumnNames(self._settings, self.objective_names, outputs.spec if outputs else None)
 
     @property
     def _scoring(self) -> Scoring:
@@ -197,14 +197,14 @@ def notable_designs(result: Result) -> list[list[str]]:
         chosen["compromise"] = designs.compromise_index(f, None)
     sizes = [indicators.as_array(run._outputs.sizes) for run in result if run._outputs]
     return designs.comparison(
-        front, chosen, result._legend, np.median(sizes or [np.empty(0)], axis=0)
+        front, chosen, result._column_names, np.median(sizes or [np.empty(0)], axis=0)
     )
 
 
 def write_evaluated(result: Result, path: PathLike) -> None:
     """`result.evaluated()` as CSV, if it has a record."""
     if result._record is not None:
-        export.write_csv(evaluated_parts(result._record, result._legend), path)
+        export.write_csv(evaluated_parts(result._record, result._column_names), path)
 
 
 def to_parts(result: Result) -> tuple[dict[str, Tensor], dict[str, Any]]:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpps.problem.outputs import Form
+from torchpps.problem.outputs import OutputSpec
 from torchpps.results.history import History, Trail
 from torchpps.results.run import Outputs, Run, Solutions, make_run
 from torchpps.results.scoring import Scoring
@@ -42,7 +42,7 @@ def take_apart(
     ]
     header = {"settings": settings, "objective_names": list(scoring.objective_names)}
     if outputs := [run._outputs for run in runs if run._outputs]:
-        header["outputs"] = outputs[0].form._asdict()
+        header["outputs"] = outputs[0].spec._asdict()
         tensors["outputs"] = torch.cat([each.values for each in outputs])
         tensors["constraint_sizes"] = torch.stack([each.sizes for each in outputs])
     return tensors, header | {"runs": records}
@@ -56,9 +56,9 @@ def assemble(
     columns = [tensors[name].split(sizes) for name in Solutions._fields]
     outputs: list[Outputs | None] = [None] * len(records)
     if "outputs" in header:
-        form = Form.from_json([header["outputs"][field] for field in Form._fields])
+        spec = OutputSpec.from_json([header["outputs"][field] for field in OutputSpec._fields])
         parts = zip(tensors["outputs"].split(sizes), tensors["constraint_sizes"], strict=True)
-        outputs = [Outputs(form, *each) for each in parts]
+        outputs = [Outputs(spec, *each) for each in parts]
     runs = [
         make_run(r["seed"], Solutions(*best), r["evaluations"], r["invalid_evaluations"], further)
         for r, further, *best in zip(records, outputs, *columns, strict=True)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpps.problem.evaluation import Evaluation
-from torchpps.problem.outputs import Form
+from torchpps.problem.outputs import OutputSpec
 from torchpps.results.scoring import Scoring
 
 
@@ -23,7 +23,7 @@ class Solutions(NamedTuple):
 
 
 class Found(NamedTuple):
-    """`Solutions` with their constraints and extras, in the columns of a `Form`."""
+    """`Solutions` with their constraints and extras, in the columns of a `OutputSpec`."""
 
     x: Tensor
     f: Tensor
@@ -40,7 +40,7 @@ Rows = TypeVar("Rows", Solutions, Found)
 class Outputs(NamedTuple):
     """What the function returned besides the objectives, for a run's least violated points."""
 
-    form: Form
+    spec: OutputSpec
     values: Tensor
     # Each constraint's usual size in the first population, by which to tell whether it binds.
     sizes: Tensor
@@ -78,7 +78,7 @@ class Run:
         """The evaluation of `x`, with constraints and extras. None for a result of format 1."""
         if self._outputs is None:
             return None
-        return self._outputs.form.evaluation(self.f, front_of(self).outputs)
+        return self._outputs.spec.evaluation(self.f, front_of(self).outputs)
 
     def __repr__(self) -> str:
         found = f"{len(self.f)} points" if self.feasible else "no feasible point"

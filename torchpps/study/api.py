@@ -13,9 +13,9 @@ import torch
 from torchpps import checks
 from torchpps.files.storage import PathLike
 from torchpps.results.result import Result
-from torchpps.study.folder import Row, StudyFolder
-from torchpps.study.plan import make_plan
-from torchpps.study.runner import check_workers, run_plan
+from torchpps.study.execution.runner import check_workers, run_plan
+from torchpps.study.spec.plan import make_plan
+from torchpps.study.storage.folder import Row, StudyFolder
 
 
 class Study:

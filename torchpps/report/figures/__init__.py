@@ -10,7 +10,7 @@ from torchpps.report.document import Section
 from torchpps.report.figures import convergence, drawing, fronts, ranks, stages
 from torchpps.report.scores import HV, IGD, Metric, Scores
 from torchpps.results.result import Result
-from torchpps.study.folder import StudyFolder
+from torchpps.study.storage.folder import StudyFolder
 
 
 def figure_sections(

@@ -15,7 +15,7 @@ from torchpps.report.figures.plane import Plane, axis_names, true_front
 from torchpps.report.scores import Score
 from torchpps.results.result import Result
 from torchpps.results.run import Run
-from torchpps.study.folder import file_name
+from torchpps.study.storage.folder import file_name
 
 _PALE = drawing.TRUE | {"color": "0.8"}
 _POINTS = drawing.FOUND, drawing.VIOLATED, _PALE

@@ -18,7 +18,7 @@ from torchpps.report.figures import drawing
 from torchpps.report.figures.plane import Plane
 from torchpps.results.history import trail_of
 from torchpps.results.result import Result, scoring_of
-from torchpps.study.folder import file_name
+from torchpps.study.storage.folder import file_name
 
 _BORDER: dict[str, Any] = {"color": "0.35", "linewidth": 0.35}
 _CURVES = "pulling", "feasible_fraction"

@@ -17,33 +17,34 @@ from typing import Any, TypeAlias
 
 import torch
 
-from torchpps.study.cell import Cell, Outcome, Task, run_task
-from torchpps.study.placement import threads_in
-from torchpps.study.pools import allowing_pools
+from torchpps.interop.pools import allowing_pools
+from torchpps.study.execution.job import CellOutcome, Job, run_job
+from torchpps.study.execution.placement import threads_in
+from torchpps.study.spec.cell import Cell
 
 Report: TypeAlias = Callable[[Cell, float], None]
-Outcomes: TypeAlias = Generator[tuple[Cell, Outcome], None, None]
+Outcomes: TypeAlias = Generator[tuple[Cell, CellOutcome], None, None]
 # A worker sends a cell's index in its task with the share that is done, and at last the outcomes.
-Message: TypeAlias = tuple[int, float] | list[Outcome]
+Message: TypeAlias = tuple[int, float] | list[CellOutcome]
 
 _SECONDS_TO_STOP = 2
 
 
-def run_here(tasks: Sequence[Task], report: Report) -> Outcomes:
-    def run(task: Task) -> list[Outcome]:
-        return run_task(task, lambda index, share: report(task[index], share))
+def run_here(tasks: Sequence[Job], report: Report) -> Outcomes:
+    def run(task: Job) -> list[CellOutcome]:
+        return run_job(task, lambda index, share: report(task[index], share))
 
     for task in tasks:
         yield from zip(task, run(task), strict=True)
 
 
 def run_in_workers(
-    tasks: Sequence[Task], report: Report, environments: Sequence[dict[str, str]]
+    tasks: Sequence[Job], report: Report, environments: Sequence[dict[str, str]]
 ) -> Outcomes:
     """Outcomes as they come. A worker that dies fails its own task and is replaced."""
     waiting, threads = deque(tasks), torch.get_num_threads()
     workers: list[_Worker] = []
-    busy: dict[Any, tuple[_Worker, Task]] = {}
+    busy: dict[Any, tuple[_Worker, Job]] = {}
 
     def occupy(worker: _Worker) -> None:
         task = waiting.popleft()
@@ -112,7 +113,7 @@ class _Worker:
             self.process.start()
         theirs.close()
 
-    def send(self, task: Task) -> None:
+    def send(self, task: Job) -> None:
         with contextlib.suppress(ConnectionError):  # `receive` reports the death.
             self.pipe.send(task)
 
@@ -122,11 +123,11 @@ class _Worker:
                 return self.pipe.recv()
         return None
 
-    def cause_of_death(self) -> Outcome:
+    def cause_of_death(self) -> CellOutcome:
         self.stop()
         code = self.process.exitcode
         hint = "; if memory ran out, lower --jobs" if code == -9 else ""
-        return Outcome(None, f"its worker process ended with exit code {code}{hint}")
+        return CellOutcome(None, f"its worker process ended with exit code {code}{hint}")
 
     def stop(self) -> None:
         self.process.join(_SECONDS_TO_STOP)
@@ -157,7 +158,7 @@ def _inheriting(environment: dict[str, str]) -> Iterator[None]:
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(threads_in(os.environ))
-    tasks: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
+    tasks: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
 
     def listen() -> None:
         try:
@@ -181,4 +182,4 @@ def _serve(pipe: Connection) -> None:
     threading.Thread(target=listen, daemon=True).start()
     with allowing_pools():
         while (task := tasks.get()) is not None:
-            send(run_task(task, lambda *progress: send(progress)))
+            send(run_job(task, lambda *progress: send(progress)))

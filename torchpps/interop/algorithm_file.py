@@ -7,7 +7,7 @@ from typing import Any
 from torchpps.algorithms import Algorithm, get_algorithm, hooks
 from torchpps.algorithms.parameters import require_dataclass
 from torchpps.checks import check_options
-from torchpps.study.script import Script, is_script, read_script
+from torchpps.interop.script import Script, is_script, read_script
 
 
 def load_algorithm(source: str | os.PathLike[str], /, **parameters: Any) -> Algorithm:

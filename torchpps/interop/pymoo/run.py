@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymoo.core.problem import Problem as PymooProblem  # type: ignore[import-untyped]
 
-from torchpps.study.rival_problem import Batch, RivalProblem
+from torchpps.interop.pymoo.rival_problem import Batch, RivalProblem
 
 # pymoo's sorting and scaling cannot take NaN or infinity, so it sees this for an invalid point.
 _WORST = 1e100

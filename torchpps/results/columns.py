@@ -8,19 +8,19 @@ import numpy as np
 from torch import Tensor
 
 from torchpps.metrics.indicators import as_array
-from torchpps.problem.outputs import Form
+from torchpps.problem.outputs import OutputSpec
 from torchpps.problem.variables import is_catalogue
 
 Columns = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Legend:
+class ColumnNames:
     """The names and kinds of a problem's variables, objectives and outputs."""
 
     settings: Mapping[str, Any]
     objective_names: tuple[str, ...]
-    form: Form | None
+    spec: OutputSpec | None
 
     def columns(
         self,
@@ -31,15 +31,15 @@ class Legend:
         after: Columns | None = None,
     ) -> Columns:
         """Variables, objectives, constraints and extras, between the columns of other facts."""
-        form = self.form or Form(0)
+        spec = self.spec or OutputSpec(0)
         before, after = before or {}, after or {}
         leading = [
             *(("variable", name) for name in self.settings["variable_names"]),
             *(("objective", name) for name in self.objective_names),
         ]
-        extras = [("extra", name) for name in form.extra_names]
+        extras = [("extra", name) for name in spec.extra_names]
         first, last = ([("run", name) for name in facts] for facts in (before, after))
-        names = _distinct([*leading, *extras, *form.constraints, *first, *last])
+        names = _distinct([*leading, *extras, *spec.constraints, *first, *last])
         values = [
             *before.values(),
             *self._variables(as_array(x)),
@@ -47,7 +47,7 @@ class Legend:
             *as_array(outputs).T,
             *after.values(),
         ]
-        order = [*first, *leading, *form.constraints, *extras, *last]
+        order = [*first, *leading, *spec.constraints, *extras, *last]
         return {names[key]: column.copy() for key, column in zip(order, values, strict=True)}
 
     def _variables(self, x: np.ndarray) -> list[np.ndarray]:

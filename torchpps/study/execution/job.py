@@ -1,13 +1,11 @@
-"""A cell: all seeds of one algorithm on one problem, run wherever there is room."""
+"""Runs a job: the cells that a worker is given at once."""
 
 import contextlib
-import hashlib
 import pickle
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -15,57 +13,19 @@ import torch
 from torchpps.engine.convoy import Convoy
 from torchpps.engine.optimizer import Optimizer, course_of
 from torchpps.files import storage
+from torchpps.interop.pools import ending_pools
+from torchpps.interop.pymoo.rival import Rival
 from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.minimization import minimize
 from torchpps.problem.problem import Problem
 from torchpps.results.result import Result, scoring_of, to_parts
-from torchpps.study.parcel import Parcel, Undelivered
-from torchpps.study.pools import ending_pools
-from torchpps.study.recipes import AlgorithmRecipe, ProblemRecipe
-from torchpps.study.rival import Rival
-from torchpps.study.script import Script
+from torchpps.study.spec.cell import Cell
+from torchpps.study.spec.serialized import Undelivered
 
 _SECONDS_BETWEEN_REPORTS = 0.5
 
 
-@dataclass(frozen=True, eq=False)
-class Cell:
-    """Everything that a worker needs. `problem` and `algorithm` are labels."""
-
-    problem: str
-    algorithm: str
-    recipe: ProblemRecipe
-    method: AlgorithmRecipe
-    settings: dict[str, Any]
-    device: str
-    compile: bool
-    default_dtype: torch.dtype  # A script that sets it does not run in the workers.
-    shape: Hashable = None  # Equal for cells that can evolve together; None for one that cannot.
-    children: int = 1  # Of all its runs, in a generation.
-
-    @property
-    def parcels(self) -> list[Parcel]:
-        sources = self.recipe.source, self.method.source
-        return [source for source in sources if isinstance(source, Parcel)]
-
-    @property
-    def origin(self) -> dict[str, str]:
-        """Where its parts come from, as far as that is not the usual place and no setting tells."""
-        origin = {}
-        if isinstance(self.recipe.source, Parcel):
-            origin["problem"] = "an object"
-        if isinstance(self.method.source, Parcel | Script):
-            is_file = isinstance(self.method.source, Script)
-            origin["algorithm"] = "a file" if is_file else "an object"
-        if self.recipe.front is not None:
-            origin["front"] = hashlib.sha256(self.recipe.front.tobytes()).hexdigest()[:12]
-        return origin
-
-    def __str__(self) -> str:
-        return f"{self.algorithm} on {self.problem}"
-
-
-class Outcome(NamedTuple):
+class CellOutcome(NamedTuple):
     """The bytes of a finished cell's file, or else why it failed, the gist on the first line."""
 
     content: bytes | None
@@ -75,12 +35,12 @@ class Outcome(NamedTuple):
 
 
 # The cells that a worker is given at once.
-Task: TypeAlias = tuple[Cell, ...]
+Job: TypeAlias = tuple[Cell, ...]
 
 
-def run_task(
-    task: Task, report: Callable[[int, float], None] = lambda index, share: None
-) -> list[Outcome]:
+def run_job(
+    task: Job, report: Callable[[int, float], None] = lambda index, share: None
+) -> list[CellOutcome]:
     """Each cell's outcome. `report` is told now and then the share of a cell that is done."""
     usual = torch.get_default_dtype()
     torch.set_default_dtype(task[0].default_dtype)
@@ -96,12 +56,12 @@ def run_task(
 class _Work:
     """Runs a task's cells together, and keeps each one's warnings and errors to itself."""
 
-    def __init__(self, task: Task, report: Callable[[int, float], None]) -> None:
+    def __init__(self, task: Job, report: Callable[[int, float], None]) -> None:
         self._task, self._report, self._due = task, report, 0.0
         self._warnings: list[dict[str, None]] = [{} for _ in task]
-        self._outcomes: dict[int, Outcome] = {}
+        self._outcomes: dict[int, CellOutcome] = {}
 
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self) -> list[CellOutcome]:
         problems: dict[int, Problem] = {}
         for index, cell in enumerate(self._task):
             with self._failing(index):
@@ -112,7 +72,7 @@ class _Work:
         for index, result in results.items():
             with self._failing(index):
                 content = _stored_form(self._task[index], problems[index], result, seconds)
-                self._outcomes[index] = Outcome(content)
+                self._outcomes[index] = CellOutcome(content)
         return [
             self._outcomes[index]._replace(warnings=tuple(raised))
             for index, raised in enumerate(self._warnings)
@@ -169,13 +129,13 @@ class _Work:
             self._outcomes[index] = _failure(self._task[index], error)
 
 
-def _failure(cell: Cell, error: BaseException) -> Outcome:
+def _failure(cell: Cell, error: BaseException) -> CellOutcome:
     gist = f"{type(error).__name__}: {error}"
     # A function that came as a copy cannot be passed on to a pool of the problem's own.
-    undelivered = bool(cell.parcels) and isinstance(error, Undelivered | pickle.PicklingError)
+    undelivered = bool(cell.objects) and isinstance(error, Undelivered | pickle.PicklingError)
     if undelivered:
         gist += "; define it in a .py file, and give the study that file"
-    return Outcome(None, f"{gist}\n\n{traceback.format_exc()}", is_undelivered=undelivered)
+    return CellOutcome(None, f"{gist}\n\n{traceback.format_exc()}", is_undelivered=undelivered)
 
 
 def _options(cell: Cell) -> dict[str, Any]:
@@ -203,7 +163,9 @@ def _stored_form(cell: Cell, problem: Problem, result: Result, seconds: float) -
         "compile": cell.compile,
         "seconds": seconds,
         "origin": cell.origin,
-        "objects": {k: v for parcel in cell.parcels for k, v in parcel.lasting_entries().items()},
+        "objects": {
+            k: v for serialized in cell.objects for k, v in serialized.lasting_entries().items()
+        },
     }
     tensors, header = to_parts(result)
     has_front = scoring_of(result).true_front is not None

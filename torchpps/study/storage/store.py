@@ -13,10 +13,10 @@ import filelock
 from torchpps.files import storage
 from torchpps.monitors.tensorboard import log_cell
 from torchpps.results.export import csv_text
-from torchpps.study.cell import Cell
-from torchpps.study.folder import MANIFEST, TABLE, Row, StudyFolder, file_name
-from torchpps.study.plan import Plan
-from torchpps.study.scores import Finished, read_finished, score_together
+from torchpps.study.spec.cell import Cell
+from torchpps.study.spec.plan import Plan
+from torchpps.study.storage.folder import MANIFEST, TABLE, Row, StudyFolder, file_name
+from torchpps.study.storage.scores import Finished, read_finished, score_together
 
 _LOCK = ".lock"
 _DRAFT = re.compile(r"\.[0-9a-f]{32}\.tmp")
@@ -91,7 +91,9 @@ class Store:
                 f"{self.folder.path} holds {cell} with other settings: {'; '.join(changes)}. "
                 f"{_REMEDY}"
             )
-        now = {path: text for parcel in cell.parcels for path, text in parcel.entries.items()}
+        now = {
+            path: text for serialized in cell.objects for path, text in serialized.entries.items()
+        }
         changes = storage.differences(finished.record.get("objects", {}), now)
         if changes and compare_objects:
             raise ValueError(

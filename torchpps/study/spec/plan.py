@@ -12,6 +12,8 @@ from torchpps import checks
 from torchpps.algorithms import Algorithm
 from torchpps.engine import devices, memory
 from torchpps.engine.optimizer import Optimizer
+from torchpps.interop.pools import ending_pools
+from torchpps.interop.pymoo.rival import Rival
 from torchpps.problem.problem import (
     Problem,
     function_of,
@@ -20,13 +22,11 @@ from torchpps.problem.problem import (
     runs_outside_torch,
 )
 from torchpps.results.settings import lasting
-from torchpps.study.cell import Cell
-from torchpps.study.compilation import compiled_groups
-from torchpps.study.entries import ProblemEntry, blaming, expand_algorithms, expand_problems
-from torchpps.study.front_file import given_front
-from torchpps.study.pools import ending_pools
-from torchpps.study.recipes import AlgorithmRecipe, ProblemRecipe, description_of
-from torchpps.study.rival import Rival
+from torchpps.study.spec.cell import Cell
+from torchpps.study.spec.compilation import compiled_groups
+from torchpps.study.spec.entries import ProblemEntry, blaming, expand_algorithms, expand_problems
+from torchpps.study.spec.front_file import given_front
+from torchpps.study.spec.recipes import AlgorithmRecipe, ProblemRecipe, description_of
 
 
 @dataclass(frozen=True)

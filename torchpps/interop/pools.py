@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Iterator
 
-from torchpps.study.script import Script
+from torchpps.interop.script import Script
 
 _SECONDS_TO_END = 5
 _SECONDS_BETWEEN_LOOKS = 0.5

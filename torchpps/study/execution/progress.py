@@ -7,8 +7,8 @@ from typing import Self
 from rich import progress
 from rich.console import Console
 
-from torchpps.study.cell import Cell
-from torchpps.study.folder import Row
+from torchpps.study.spec.cell import Cell
+from torchpps.study.storage.folder import Row
 
 
 class StudyProgress:

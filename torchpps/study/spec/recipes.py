@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from torchpps.algorithms import Algorithm, hooks
+from torchpps.interop.algorithm_file import configured, defined_in, is_pymoo
+from torchpps.interop.problem_file import problem_of
+from torchpps.interop.pymoo.rival import Rival
+from torchpps.interop.script import Script
 from torchpps.problem.problem import Problem, with_front
-from torchpps.study.algorithm_file import configured, defined_in, is_pymoo
-from torchpps.study.parcel import Parcel
-from torchpps.study.problem_file import problem_of
-from torchpps.study.rival import Rival
-from torchpps.study.script import Script
+from torchpps.study.spec.serialized import SerializedObject
 from torchpps.suites import get_problem
 
 
@@ -23,7 +23,7 @@ class ProblemRecipe:
 
     name: str
     options: dict[str, Any] = field(default_factory=dict)
-    source: Script | Parcel | None = None
+    source: Script | SerializedObject | None = None
     front: np.ndarray | None = None
 
     def build(self) -> Problem:
@@ -40,14 +40,14 @@ class ProblemRecipe:
 class AlgorithmRecipe:
     """A built-in algorithm, a file or an object, and the parameters to give it."""
 
-    source: Algorithm | Script | Parcel
+    source: Algorithm | Script | SerializedObject
     parameters: dict[str, Any] = field(default_factory=dict)
 
     def given(self) -> Any:
         """The algorithm, or its class, without the parameters."""
         if isinstance(self.source, Script):
             return _defined_once(self.source)
-        return self.source.open() if isinstance(self.source, Parcel) else self.source
+        return self.source.open() if isinstance(self.source, SerializedObject) else self.source
 
     def build(self) -> Algorithm | Rival:
         given = self.given()

@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from torchpps.study.cell import Cell, Outcome, Task
+from torchpps.study.execution.job import CellOutcome, Job
+from torchpps.study.spec.cell import Cell
 
 # A failure is the cell's own once this many workers that finish other cells, or hosts, have met it.
 _WITNESSES, _HOSTS = 2, 3
@@ -22,8 +23,8 @@ class Worker(NamedTuple):
 
 @dataclass(eq=False)
 class _Errand:
-    task: Task
-    failures: dict[Worker, Outcome] = field(default_factory=dict)
+    task: Job
+    failures: dict[Worker, CellOutcome] = field(default_factory=dict)
     losses: list[Worker] = field(default_factory=list)
 
     @property
@@ -38,7 +39,7 @@ class Dispatch:
         shunned: The workers that get no more cells, having failed ones that others finished.
     """
 
-    def __init__(self, tasks: Iterable[Task]) -> None:
+    def __init__(self, tasks: Iterable[Job]) -> None:
         self.shunned: list[Worker] = []
         self._waiting = [_Errand(task) for task in tasks]
         self._running: dict[Worker, _Errand] = {}
@@ -48,7 +49,7 @@ class Dispatch:
     def is_done(self) -> bool:
         return not self._waiting and not self._running
 
-    def assign(self, present: Collection[Worker]) -> dict[Worker, Task]:
+    def assign(self, present: Collection[Worker]) -> dict[Worker, Job]:
         """A task for each of the idle workers that can have one."""
         usable = self.usable(present)
         doubts = self._strikes + Counter(
@@ -59,7 +60,7 @@ class Dispatch:
         assigned = self._hand_out(trusted, usable)
         return assigned if self._running else self._hand_out(usable, usable)
 
-    def end(self, worker: Worker, outcomes: list[Outcome]) -> list[tuple[Cell, Outcome]]:
+    def end(self, worker: Worker, outcomes: list[CellOutcome]) -> list[tuple[Cell, CellOutcome]]:
         """Take what a worker returned, and give the cells that are finished."""
         errand, finished = self._running.pop(worker), []
         for cell, outcome in zip(errand.task, outcomes, strict=True):
@@ -81,7 +82,7 @@ class Dispatch:
             _Errand((cell,), errand.failures, [*errand.losses, worker]) for cell in errand.task
         ]
 
-    def give_up(self, present: Collection[Worker]) -> list[tuple[Cell, Outcome]]:
+    def give_up(self, present: Collection[Worker]) -> list[tuple[Cell, CellOutcome]]:
         """The cells for which there is no more hope."""
         usable = set(self.usable(present))
         is_stuck = not self._running and all(
@@ -94,7 +95,7 @@ class Dispatch:
     def usable(self, present: Collection[Worker]) -> list[Worker]:
         return [worker for worker in present if worker not in self.shunned]
 
-    def _hand_out(self, workers: list[Worker], usable: list[Worker]) -> dict[Worker, Task]:
+    def _hand_out(self, workers: list[Worker], usable: list[Worker]) -> dict[Worker, Job]:
         assigned = {}
         for worker in (each for each in workers if each not in self._running):
             for errand in self._waiting:
@@ -122,8 +123,10 @@ class Dispatch:
             or len(errand.losses) >= _MOST_LOSSES
         )
 
-    def _verdict(self, errand: _Errand) -> Outcome:
+    def _verdict(self, errand: _Errand) -> CellOutcome:
         if not errand.failures:
             why = "it may crash them, or outlast their memory or walltime"
-            return Outcome(None, f"{len(errand.losses)} workers died or left as they ran it; {why}")
+            return CellOutcome(
+                None, f"{len(errand.losses)} workers died or left as they ran it; {why}"
+            )
         return errand.failures[max(errand.failures, key=self._finished.__getitem__)]

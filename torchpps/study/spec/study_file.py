@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from torchpps import checks
-from torchpps.study.document import read_document
-from torchpps.study.entries import STUDY_KEYS, blaming
-from torchpps.study.plan import Plan, make_plan
+from torchpps.study.spec.document import read_document
+from torchpps.study.spec.entries import STUDY_KEYS, blaming
+from torchpps.study.spec.plan import Plan, make_plan
 
 _REQUIRED = {
     "problems": '["lircmop7"]',

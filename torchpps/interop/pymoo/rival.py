@@ -15,14 +15,14 @@ from torch.nn.utils.rnn import pad_sequence
 from torchpps.algorithms.nsga2 import NSGA2CDP
 from torchpps.engine import concerns
 from torchpps.engine.course import Course
+from torchpps.interop.pymoo.rival_problem import RivalProblem
 from torchpps.problem.problem import Problem
 from torchpps.results.history import Snapshot, make_history
 from torchpps.results.result import Result, make_result
 from torchpps.results.run import Outputs, Run, Solutions, best_solutions, make_run
-from torchpps.study.rival_problem import RivalProblem
 
 if TYPE_CHECKING:
-    from torchpps.study.pymoo_run import Stage
+    from torchpps.interop.pymoo.run import Stage
 
 _SNAPSHOT_STEPS = 20
 _OPERATORS = ("crossover", "mutation")
@@ -57,7 +57,7 @@ class Rival:
 
     def minimize(self, problem: Problem, report: Callable[[float], None], **options: Any) -> Result:
         """`report` is told now and then the evaluations used, as a mean over the seeds."""
-        from torchpps.study.pymoo_run import PymooRun
+        from torchpps.interop.pymoo.run import PymooRun
 
         course = self._course(problem, **options)
         seeds, budget = course.settings["seeds"], course.settings["evaluations"]
@@ -71,7 +71,7 @@ class Rival:
             endings.append((seed, stage, run.invalid, met.sizes))
             trails.append(trail)
         runs = [_run(met, *ending) for ending in endings]
-        history = make_history(_side_by_side(trails, met.form.objectives), met.scoring)
+        history = make_history(_side_by_side(trails, met.spec.objectives), met.scoring)
         result = make_result(runs, copy.deepcopy(course.settings), history)
         if found := "; ".join(concerns.of_values(result).values()):
             warnings.warn(f"{problem.name}: {found}", RuntimeWarning, stacklevel=2)
@@ -88,8 +88,8 @@ class Rival:
 
 def _run(met: RivalProblem, seed: int, last: "Stage", invalid: int, sizes: Tensor | None) -> Run:
     best = best_solutions(met.found(last.optimum), met.scoring)
-    sizes = best.f.new_zeros(len(met.form.constraints)) if sizes is None else sizes
-    outputs = Outputs(met.form, best.outputs, sizes)
+    sizes = best.f.new_zeros(len(met.spec.constraints)) if sizes is None else sizes
+    outputs = Outputs(met.spec, best.outputs, sizes)
     return make_run(seed, Solutions(*best[:3]), last.evaluations, invalid, outputs)
 
 

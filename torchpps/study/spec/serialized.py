@@ -9,14 +9,14 @@ from typing import Any
 import cloudpickle  # type: ignore[import-untyped]
 
 from torchpps.algorithms import Algorithm
-from torchpps.study.fingerprint import Fingerprint
+from torchpps.study.spec.fingerprint import Fingerprint
 
 
 class Undelivered(Exception):
     """An object cannot be used in another process."""
 
 
-class Parcel:
+class SerializedObject:
     """In its own process it holds the object itself. Elsewhere it holds a copy, lambdas and all.
 
     Attributes:

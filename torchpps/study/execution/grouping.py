@@ -2,20 +2,21 @@
 
 from collections.abc import Hashable, Sequence
 
-from torchpps.study.cell import Cell, Task
+from torchpps.study.execution.job import Job
+from torchpps.study.spec.cell import Cell
 
 # On the CPU, sharing a generation's fixed cost gains little beyond this many children.
 _MOST_CHILDREN_ON_CPU = 12_000
 
 
-def tasks_of(cells: Sequence[Cell], workers: int | None) -> list[Task]:
+def tasks_of(cells: Sequence[Cell], workers: int | None) -> list[Job]:
     """Groups that still leave a task for each of `workers`. With None, their number is unknown."""
     groups: dict[Hashable, list[Cell]] = {}
     for cell in cells:
         # A user's function may be slow, and on the CPU then gains more from a worker of its own.
         may_join = cell.shape is not None and (cell.recipe.source is None or _is_on_gpu(cell))
         groups.setdefault((cell.shape, cell.compile) if may_join else cell, []).append(cell)
-    tasks: list[Task] = []
+    tasks: list[Job] = []
     for members in groups.values():
         most = len(members) if workers is None else -(-len(cells) // workers)
         if not _is_on_gpu(members[0]):

@@ -3,8 +3,8 @@
 import os
 from typing import Any
 
+from torchpps.interop.script import Script, is_script, read_script
 from torchpps.problem.problem import Problem, with_variant
-from torchpps.study.script import Script, is_script, read_script
 from torchpps.suites import get_problem
 
 

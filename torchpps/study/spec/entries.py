@@ -16,11 +16,11 @@ from typing import Any, TypeVar
 from torchpps.algorithms import Algorithm, get_algorithm, hooks
 from torchpps.algorithms.parameters import field_type
 from torchpps.checks import canonical, unknown_name, whole_number
+from torchpps.interop.algorithm_file import class_of, is_algorithm, is_pymoo
+from torchpps.interop.script import read_script
 from torchpps.problem.problem import Problem, describe, function_of, known_front
-from torchpps.study.algorithm_file import class_of, is_algorithm, is_pymoo
-from torchpps.study.parcel import Parcel
-from torchpps.study.recipes import AlgorithmRecipe, ProblemRecipe, description_of
-from torchpps.study.script import read_script
+from torchpps.study.spec.recipes import AlgorithmRecipe, ProblemRecipe, description_of
+from torchpps.study.spec.serialized import SerializedObject
 from torchpps.suites import SUITES, get_problem
 from torchpps.suites.benchmark import Benchmark
 
@@ -100,18 +100,18 @@ def _problem_recipe(given: str | Problem, options: dict[str, Any], folder: Path)
 def _object_recipe(problem: Problem) -> ProblemRecipe:
     """What `get_problem` gave, if it is unchanged, is the same as its name."""
 
-    def wrapped(each: Problem) -> Parcel:
+    def wrapped(each: Problem) -> SerializedObject:
         known_front(each)  # From here on it holds the points, and no longer their function.
-        return Parcel("problem", each)
+        return SerializedObject("problem", each)
 
-    parcel, function = wrapped(problem), function_of(problem)
+    serialized, function = wrapped(problem), function_of(problem)
     if isinstance(function, Benchmark) and function.name in _PROBLEM_NAMES:
         changed = re.findall(r"(\w+)=", describe(problem)["variant"])
         options = {key: getattr(function, key) for key in changed}
         recipe = _problem_recipe(function.name, options, Path())
-        if wrapped(recipe.build()).entries == parcel.entries:
+        if wrapped(recipe.build()).entries == serialized.entries:
             return recipe
-    return ProblemRecipe(problem.name, source=parcel)
+    return ProblemRecipe(problem.name, source=serialized)
 
 
 def expand_algorithms(
@@ -148,7 +148,7 @@ def _algorithm_recipe(given: Any, folder: Path) -> AlgorithmRecipe:
         return AlgorithmRecipe(get_algorithm(given))
     if class_of(given).__module__.startswith("torchpps."):
         return AlgorithmRecipe(given() if isinstance(given, type) else given)
-    return AlgorithmRecipe(Parcel("algorithm", given))
+    return AlgorithmRecipe(SerializedObject("algorithm", given))
 
 
 def _name_of(given: Any) -> str:

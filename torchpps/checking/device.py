@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchpps import kernels
 from torchpps.algorithms import ALGORITHMS, get_algorithm, hooks
-from torchpps.engine import replay
+from torchpps.checking import replay
 from torchpps.engine.optimizer import Optimizer, course_of
 from torchpps.ops import fronts
 from torchpps.ops.tree import named_tensors

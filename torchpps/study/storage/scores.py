@@ -10,7 +10,7 @@ from torchpps.files import storage
 from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.results.result import from_parts, scoring_of
 from torchpps.results.scoring import Scoring
-from torchpps.study.folder import Row
+from torchpps.study.storage.folder import Row
 
 
 class Finished(NamedTuple):

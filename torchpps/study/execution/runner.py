@@ -7,16 +7,17 @@ from pathlib import Path
 
 from torchpps.checks import whole_number
 from torchpps.files import storage
-from torchpps.study.cell import Cell, Outcome
-from torchpps.study.cluster import check_cluster, run_on_cluster
-from torchpps.study.folder import file_name
-from torchpps.study.grouping import tasks_of
-from torchpps.study.parcel import Undelivered
-from torchpps.study.placement import worker_environments
-from torchpps.study.plan import Plan
-from torchpps.study.progress import StudyProgress
-from torchpps.study.store import Store, open_store
-from torchpps.study.workers import Outcomes, run_here, run_in_workers
+from torchpps.study.execution.cluster import check_cluster, run_on_cluster
+from torchpps.study.execution.grouping import tasks_of
+from torchpps.study.execution.job import CellOutcome
+from torchpps.study.execution.placement import worker_environments
+from torchpps.study.execution.progress import StudyProgress
+from torchpps.study.execution.workers import Outcomes, run_here, run_in_workers
+from torchpps.study.spec.cell import Cell
+from torchpps.study.spec.plan import Plan
+from torchpps.study.spec.serialized import Undelivered
+from torchpps.study.storage.folder import file_name
+from torchpps.study.storage.store import Store, open_store
 
 
 def check_workers(jobs: int | None, cluster: str | None) -> bool:
@@ -54,7 +55,7 @@ def run_plan(
     return failures
 
 
-def _record(store: Store, progress: StudyProgress, cell: Cell, outcome: Outcome) -> str | None:
+def _record(store: Store, progress: StudyProgress, cell: Cell, outcome: CellOutcome) -> str | None:
     """Store a cell's outcome, and return a line if it failed."""
     name = f"{file_name(cell.problem)}.{file_name(cell.algorithm)}.txt"
     trace, failure = store.folder.path / "failures" / name, None
@@ -115,8 +116,8 @@ def _on_this_machine(cells: Sequence[Cell], progress: StudyProgress, jobs: int |
 def _obstacle(cell: Cell) -> str | None:
     """Why the cell cannot be sent to a worker."""
     try:
-        for parcel in cell.parcels:
-            parcel.pack()
+        for serialized in cell.objects:
+            serialized.pack()
     except Undelivered as error:
         return str(error)
     return None

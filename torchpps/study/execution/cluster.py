@@ -11,11 +11,11 @@ from typing import Any
 
 import torch
 
-from torchpps.study.cell import Outcome, Task, run_task
-from torchpps.study.dispatch import Dispatch, Worker
-from torchpps.study.placement import thread_limits, threads_in, worker_environments
-from torchpps.study.pools import allowing_pools
-from torchpps.study.workers import Outcomes, without_main_script
+from torchpps.interop.pools import allowing_pools
+from torchpps.study.execution.job import CellOutcome, Job, run_job
+from torchpps.study.execution.placement import thread_limits, threads_in, worker_environments
+from torchpps.study.execution.scheduler import Dispatch, Worker
+from torchpps.study.execution.workers import Outcomes, without_main_script
 from torchpps.version import __version__
 
 _ADDRESS = re.compile(r"(\w+://)?[^\s/]+:\d{1,5}")
@@ -48,7 +48,7 @@ def check_cluster(address: str) -> None:
 
 
 def run_on_cluster(
-    tasks: Sequence[Task], address: str, jobs: int | None, say: Callable[[str], None]
+    tasks: Sequence[Job], address: str, jobs: int | None, say: Callable[[str], None]
 ) -> Outcomes:
     """Outcomes as they come."""
     with contextlib.ExitStack() as stack:
@@ -132,7 +132,7 @@ class _Roll:
 
 
 def _spread(dispatch: Dispatch, client: Any, roll: _Roll, say: Callable[[str], None]) -> Outcomes:
-    running: dict[Worker, tuple[str, Task, Any]] = {}
+    running: dict[Worker, tuple[str, Job, Any]] = {}
     demand, shunned = None, 0
     while not dispatch.is_done:
         ended = []
@@ -171,7 +171,7 @@ def _spread(dispatch: Dispatch, client: Any, roll: _Roll, say: Callable[[str], N
             time.sleep(_SECONDS_BETWEEN_LOOKS)
 
 
-def _outcomes(task: Task, future: Any) -> list[Outcome] | None:
+def _outcomes(task: Job, future: Any) -> list[CellOutcome] | None:
     if not future.done():
         return None
     try:
@@ -179,14 +179,14 @@ def _outcomes(task: Task, future: Any) -> list[Outcome] | None:
     except Exception as error:
         if isinstance(error, TimeoutError) and not future.done():  # Its worker has just gone.
             return None
-        return [Outcome(None, f"{type(error).__name__}: {error}")] * len(task)
+        return [CellOutcome(None, f"{type(error).__name__}: {error}")] * len(task)
 
 
-def _run_remotely(task: Task, version: str, threads: int) -> list[Outcome]:
+def _run_remotely(task: Job, version: str, threads: int) -> list[CellOutcome]:
     if version != __version__:
         failure = f"its worker has torchpps {__version__}; install {version} there"
-        return [Outcome(None, failure)] * len(task)
+        return [CellOutcome(None, failure)] * len(task)
     with _ONE_TASK_AT_A_TIME, allowing_pools():
         # A worker that was started by hand would otherwise take every core of its node.
         torch.set_num_threads(threads)
-        return run_task(task)
+        return run_job(task)

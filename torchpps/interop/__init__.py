@@ -1,0 +1,1 @@
+"""What users bring from elsewhere: their own Python files, and pymoo's problems and algorithms."""
