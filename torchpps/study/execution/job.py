@@ -20,7 +20,7 @@ from torchpps.minimization import minimize
 from torchpps.problem.problem import Problem
 from torchpps.results.result import Result, scoring_of, to_parts
 from torchpps.study.spec.cell import Cell
-from torchpps.study.spec.serialized import Undelivered
+from torchpps.study.spec.serialized import TransferError
 
 _SECONDS_BETWEEN_REPORTS = 0.5
 
@@ -31,7 +31,7 @@ class CellOutcome(NamedTuple):
     content: bytes | None
     failure: str = ""
     warnings: tuple[str, ...] = ()
-    is_undelivered: bool = False  # It may yet run in the process that its objects come from.
+    is_transfer_error: bool = False  # It may yet run in the process that its objects come from.
 
 
 # The cells that a worker is given at once.
@@ -39,39 +39,39 @@ Job: TypeAlias = tuple[Cell, ...]
 
 
 def run_job(
-    task: Job, report: Callable[[int, float], None] = lambda index, share: None
+    job: Job, report: Callable[[int, float], None] = lambda index, share: None
 ) -> list[CellOutcome]:
     """Each cell's outcome. `report` is told now and then the share of a cell that is done."""
     usual = torch.get_default_dtype()
-    torch.set_default_dtype(task[0].default_dtype)
+    torch.set_default_dtype(job[0].default_dtype)
     try:
         with contextlib.ExitStack() as stack:
-            for cell in task:
+            for cell in job:
                 stack.enter_context(ending_pools(cell.recipe.source))
-            return _Work(task, report).outcomes()
+            return _Work(job, report).outcomes()
     finally:
         torch.set_default_dtype(usual)
 
 
 class _Work:
-    """Runs a task's cells together, and keeps each one's warnings and errors to itself."""
+    """Runs a job's cells together, and keeps each one's warnings and errors to itself."""
 
-    def __init__(self, task: Job, report: Callable[[int, float], None]) -> None:
-        self._task, self._report, self._due = task, report, 0.0
-        self._warnings: list[dict[str, None]] = [{} for _ in task]
+    def __init__(self, job: Job, report: Callable[[int, float], None]) -> None:
+        self._job, self._report, self._due = job, report, 0.0
+        self._warnings: list[dict[str, None]] = [{} for _ in job]
         self._outcomes: dict[int, CellOutcome] = {}
 
     def outcomes(self) -> list[CellOutcome]:
         problems: dict[int, Problem] = {}
-        for index, cell in enumerate(self._task):
+        for index, cell in enumerate(self._job):
             with self._failing(index):
                 problems[index] = cell.recipe.build()
         started = time.monotonic()
         results = self._together(problems) if len(problems) > 1 else self._alone(problems)
-        seconds = (time.monotonic() - started) / len(self._task)
+        seconds = (time.monotonic() - started) / len(self._job)
         for index, result in results.items():
             with self._failing(index):
-                content = _stored_form(self._task[index], problems[index], result, seconds)
+                content = _stored_form(self._job[index], problems[index], result, seconds)
                 self._outcomes[index] = CellOutcome(content)
         return [
             self._outcomes[index]._replace(warnings=tuple(raised))
@@ -81,13 +81,13 @@ class _Work:
     def _alone(self, problems: dict[int, Problem]) -> dict[int, Result]:
         for index, problem in problems.items():
             with self._failing(index):
-                return {index: _optimize(self._task[index], problem, self._watch)}
+                return {index: _optimize(self._job[index], problem, self._watch)}
         return {}
 
     def _together(self, problems: dict[int, Problem]) -> dict[int, Result]:
         optimizers: dict[int, Optimizer] = {}
         for index, problem in problems.items():
-            cell = self._task[index]
+            cell = self._job[index]
             with self._failing(index):
                 algorithm = cell.method.build()
                 assert not isinstance(algorithm, Rival)  # A rival's cells are never grouped.
@@ -108,7 +108,7 @@ class _Work:
     def _watch(self, used: float) -> None:
         if (now := time.monotonic()) >= self._due:
             self._due = now + _SECONDS_BETWEEN_REPORTS
-            for index, cell in enumerate(self._task):
+            for index, cell in enumerate(self._job):
                 self._report(index, used / cell.settings["evaluations"])
 
     @contextlib.contextmanager
@@ -126,16 +126,16 @@ class _Work:
             with self._noting_warnings(index):
                 yield
         except (Exception, SystemExit) as error:
-            self._outcomes[index] = _failure(self._task[index], error)
+            self._outcomes[index] = _failure(self._job[index], error)
 
 
 def _failure(cell: Cell, error: BaseException) -> CellOutcome:
     gist = f"{type(error).__name__}: {error}"
     # A function that came as a copy cannot be passed on to a pool of the problem's own.
-    undelivered = bool(cell.objects) and isinstance(error, Undelivered | pickle.PicklingError)
-    if undelivered:
+    in_transfer = bool(cell.objects) and isinstance(error, TransferError | pickle.PicklingError)
+    if in_transfer:
         gist += "; define it in a .py file, and give the study that file"
-    return CellOutcome(None, f"{gist}\n\n{traceback.format_exc()}", is_undelivered=undelivered)
+    return CellOutcome(None, f"{gist}\n\n{traceback.format_exc()}", is_transfer_error=in_transfer)
 
 
 def _options(cell: Cell) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from torchpps.study.execution.progress import StudyProgress
 from torchpps.study.execution.workers import Outcomes, run_here, run_in_workers
 from torchpps.study.spec.cell import Cell
 from torchpps.study.spec.plan import Plan
-from torchpps.study.spec.serialized import Undelivered
+from torchpps.study.spec.serialized import TransferError
 from torchpps.study.storage.folder import file_name
 from torchpps.study.storage.store import Store, open_store
 
@@ -104,7 +104,7 @@ def _on_this_machine(cells: Sequence[Cell], progress: StudyProgress, jobs: int |
         environments = worker_environments(device, jobs, len(tasks))
         with contextlib.closing(run_in_workers(tasks, progress.advance, environments)) as ending:
             for cell, outcome in ending:
-                if outcome.is_undelivered:
+                if outcome.is_transfer_error:
                     staying[cell] = outcome.failure.splitlines()[0]
                 else:
                     yield cell, outcome
@@ -118,7 +118,7 @@ def _obstacle(cell: Cell) -> str | None:
     try:
         for serialized in cell.objects:
             serialized.pack()
-    except Undelivered as error:
+    except TransferError as error:
         return str(error)
     return None
 

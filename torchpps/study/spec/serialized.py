@@ -12,7 +12,7 @@ from torchpps.algorithms import Algorithm
 from torchpps.study.spec.fingerprint import Fingerprint
 
 
-class Undelivered(Exception):
+class TransferError(Exception):
     """An object cannot be used in another process."""
 
 
@@ -31,7 +31,7 @@ class SerializedObject:
         self._packed: bytes | None = None
 
     def pack(self) -> None:
-        """Make it ready to be pickled, or raise `Undelivered`."""
+        """Make it ready to be pickled, or raise `TransferError`."""
         if self._packed is not None:
             return
         try:
@@ -40,14 +40,16 @@ class SerializedObject:
                 self._packed = cloudpickle.dumps(self._content)
             self._packed = self._packed or cloudpickle.dumps(self._content)
         except Exception as error:
-            raise Undelivered(f"the {self._kind} cannot be sent to a worker ({error})") from None
+            raise TransferError(f"the {self._kind} cannot be sent to a worker ({error})") from None
 
     def open(self) -> Any:
         if self._content is None:
             try:
                 self._content = pickle.loads(self._packed or b"")
             except Exception as error:
-                raise Undelivered(f"a worker cannot rebuild the {self._kind} ({error})") from error
+                raise TransferError(
+                    f"a worker cannot rebuild the {self._kind} ({error})"
+                ) from error
             self._at_first = self._fingerprint().entries
         return self._content
 
