@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchpps.suites import SUITES, get_problem
+from torchpps.suites import SUITES, display_name, get_problem
 
 
 def test_the_suites_hold_their_problems():
@@ -18,6 +18,20 @@ def test_the_suites_hold_their_problems():
 )
 def test_names_ignore_case_and_punctuation(given, name):
     assert get_problem(given).name == name
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [
+        ("lircmop7", "LIR-CMOP7"),
+        ("dascmop1", "DAS-CMOP1"),
+        ("c2dtlz2", "C2-DTLZ2"),
+        ("mw14", "MW14"),
+        ("my_lircmop7", "my_lircmop7"),
+    ],
+)
+def test_names_are_shown_as_papers_print_them(name, shown):
+    assert display_name(name) == shown
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The built-in benchmark problems, by name."""
 
 import functools
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,6 +58,13 @@ def get_problem(
     front = functools.partial(_front, name, **shaping)
     problem = Problem(benchmark, *benchmark.bounds(), name=name, front=front)
     return with_variant(problem, ",".join(f"{k}={v}".replace(" ", "") for k, v in changed.items()))
+
+
+def display_name(name: str) -> str:
+    """A built-in problem's name as papers print it, such as "LIR-CMOP7". Other text is kept."""
+    if name not in _FAMILY_OF:
+        return name
+    return re.sub(r"(?<=.)(CMOP|DTLZ)", r"-\1", name.upper())
 
 
 def _known_name(name: str) -> str:
