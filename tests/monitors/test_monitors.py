@@ -147,6 +147,19 @@ def test_infeasible_runs_are_counted_and_give_no_igd(solve, tmp_path):
     assert all(math.isfinite(value) for points in logged.values() for _, value in points)
 
 
+@pytest.mark.parametrize("has_front", [False, True])
+@pytest.mark.parametrize("objectives", [1, 2, 3, 4, 5])
+def test_snapshots_without_a_valid_point(solve, tmp_path, objectives, has_front):
+    front = torch.eye(objectives) if has_front else None
+    box = [0] * objectives, [1] * objectives
+    problem = tp.Problem(lambda x: x * torch.nan, *box, name="p", front=front)
+    solve(problem, evaluations=80, seeds=2)
+    logs = opened(tmp_path)
+    assert curve(logs, "p/feasible_runs") == {40: 0, 80: 0}
+    assert [image.step for image in logs.Images("p/population")] == [40, 80]
+    assert all(math.isfinite(value) for each in curves(tmp_path).values() for _, value in each)
+
+
 def test_resumed_and_later_logs_equal_the_unbroken_ones(solve, tmp_path):
     unbroken = solve(known(), log_dir=tmp_path / "unbroken")
     log_cell(tmp_path / "later", unbroken, "p", {"name": "pps-m2m"})
