@@ -11,9 +11,8 @@ from torchpps.kernels import library
 from torchpps.ops.points import make_points
 from torchpps.ops.variation import Box
 
-needs_kernels = pytest.mark.skipif(
-    not kernels.are_running(), reason="the kernels are off or unbuilt"
-)
+# Only the switch skips these tests: kernels that do not build must fail them.
+needs_kernels = pytest.mark.skipif(not kernels.are_switched_on(), reason="TORCHPPS_KERNELS=0")
 RUNS = 3
 point_counts = st.sampled_from([1, 2, 3, 7, 8, 9, 33, 64, 97, 300, 2500])
 objective_counts = st.sampled_from([1, 2, 2, 3, 3, 5])
