@@ -9,7 +9,15 @@ from torchpps.suites import SUITES, display_name, get_problem
 
 def test_the_suites_hold_their_problems():
     sizes = {suite: len(names) for suite, names in SUITES.items()}
-    assert sizes == {"lircmop": 14, "cf": 10, "mw": 14, "dascmop": 9, "cdtlz": 5}
+    assert sizes == {
+        "lircmop": 14,
+        "cf": 10,
+        "mw": 14,
+        "dascmop": 9,
+        "cdtlz": 5,
+        "doc": 9,
+        "sdc": 15,
+    }
 
 
 @pytest.mark.parametrize(

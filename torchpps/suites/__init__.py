@@ -13,8 +13,10 @@ from torchpps.suites.benchmark import Benchmark
 from torchpps.suites.cdtlz import CDTLZ
 from torchpps.suites.cf import CF
 from torchpps.suites.dascmop import DASCMOP
+from torchpps.suites.doc import DOC
 from torchpps.suites.lircmop import LIRCMOP
 from torchpps.suites.mw import MW
+from torchpps.suites.sdc import SDC
 
 _FAMILIES: dict[str, type[Benchmark]] = {
     "lircmop": LIRCMOP,
@@ -22,6 +24,8 @@ _FAMILIES: dict[str, type[Benchmark]] = {
     "mw": MW,
     "dascmop": DASCMOP,
     "cdtlz": CDTLZ,
+    "doc": DOC,
+    "sdc": SDC,
 }
 _FAMILY_OF = {name: family for family in _FAMILIES.values() for name in family.names}
 
@@ -50,7 +54,8 @@ def get_problem(
     allowed = _FAMILY_OF[name].options(name)
     for option in options:
         if option not in allowed:
-            raise ValueError(f"{name} has no option {option!r}; it takes {' and '.join(allowed)}")
+            takes = " and ".join(allowed) or "none, since its size is fixed"
+            raise ValueError(f"{name} has no option {option!r}; it takes {takes}")
     benchmark = _FAMILY_OF[name](name, **options)
     changed = _changed_options(benchmark)
     # No front depends on the number of variables, so all sizes share one.

@@ -75,6 +75,23 @@ def total(rows: Tensor) -> Tensor:
     return fold(rows, 1)[0]
 
 
+def product(rows: Tensor) -> Tensor:
+    """The product of the rows."""
+    return fold(rows, 1, torch.mul)[0]
+
+
+class Matrix:
+    """A constant matrix. The rounding of `@` depends on the size of the batch."""
+
+    def __init__(self, rows: Sequence[Sequence[float]]) -> None:
+        self._height = len(rows)
+        self._entries = Column(entry for column in zip(*rows, strict=True) for entry in column)
+
+    def times(self, x: Tensor) -> Tensor:
+        index = torch.arange(len(x) * self._height, device=x.device) // self._height
+        return fold(self._entries.like(x) * x.index_select(0, index), self._height)
+
+
 def root(x: Tensor) -> Tensor:
     """The square root."""
     return _with_finite_slope(torch.sqrt, x)

@@ -23,6 +23,9 @@ class Benchmark(ABC):
 
     names: ClassVar[tuple[str, ...]]
     variables: int
+    equalities = 0  # How many of the last constraints are equalities.
+    integers: tuple[int, ...] = ()
+    reference_point: tuple[float, ...] | None = None
     leaves_x_alone = True  # So it needs no copy of its own.
 
     def __init__(self, name: str) -> None:
@@ -39,7 +42,7 @@ class Benchmark(ABC):
 
     @abstractmethod
     def values(self, x: Tensor) -> tuple[Tensor, Tensor | Sequence[Tensor]]:
-        """The rows of objectives, and the rows of constraints, which are met at 0 or above."""
+        """The rows of objectives, and the rows of constraints. Inequalities hold at 0 or above."""
 
     @abstractmethod
     def front(self) -> Tensor:
@@ -47,7 +50,15 @@ class Benchmark(ABC):
 
     def __call__(self, x: Tensor) -> Evaluation:
         f, constraints = self.values(x.T)
-        return Evaluation(_as_columns(f), ge=_as_columns(constraints))
+        split = len(constraints) - self.equalities
+        ge, eq = (
+            (constraints[:split], constraints[split:]) if self.equalities else (constraints, ())
+        )
+        return Evaluation(
+            _as_columns(f),
+            ge=_as_columns(ge) if len(ge) else None,
+            eq=_as_columns(eq) if len(eq) else None,
+        )
 
     def _count(self, option: str, given: int | None, *, usual: int, least: int) -> int:
         if given is None:
