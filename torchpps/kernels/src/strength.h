@@ -1,115 +1,169 @@
-// SPEA2's fitness and thinning, as in ops/strength.py and ops/thinning.py.
+// Selection by SPEA2's fitness, as in ops/strength.py.
 #pragma once
 
-#include "distances.h"
+#include "neighbours.h"
+#include "thinning.h"
 
-template <class T> class Thinner {
+// Dominance among points of equal violation, in lexicographic order. A point can then dominate only
+// later ones, and the first axis needs no comparison.
+template <class T> class Dominance {
  public:
   using L = Lanes<T>;
-  using Vector = typename L::Vector;
+  using Counts = Lanes<Key<T>>;
+  using Mask = typename Counts::Vector;
 
-  Thinner(Run& run, const Cloud<T>& cloud)
-      : cloud_(cloud), gone_(run.filled<T>(cloud.padded, infinity<T>)),
-        nearest_(run.filled<T>(cloud.padded, infinity<T>)), row_(run.scratch<T>(cloud.padded)),
-        other_row_(run.scratch<T>(cloud.padded)) {
-    std::fill_n(gone_, cloud.count, T(0));
-    for (int i = 0; i < cloud.count; ++i) find_nearest(i);
+  Dominance(Run& run, const Cloud<T>& cloud, const int* order, int size)
+      : run_(run), order_(order), points_(cloud.subset(run, order, size)),
+        rank_(run.filled<Key<T>>(points_.padded, 0)) {
+    for (int i = 1; i < size; ++i) rank_[i] = rank_[i - 1] + !points_.are_copies(i, i - 1);
   }
 
-  bool is_left(int point) const { return gone_[point] == 0; }
-
-  void drop_most_crowded() {
-    T least = least_of(nearest_, cloud_.padded);
-    int loser = -1, copies = 0;
-    each_match(nearest_, cloud_.padded, [&](int) { return least; }, [&](int i) {
-      if (loser >= 0 && cloud_.are_copies(i, loser)) return void(++copies);
-      fill_row(i, other_row_);
-      if (loser >= 0 && !sorts_before(other_row_, row_, least)) return;
-      loser = i, copies = 0;
-      std::swap(row_, other_row_);
+  // Lists the non-dominated points, and returns their number.
+  int list_front(int* front) const {
+    return with_axes(points_.axes, [&](auto axes) {
+      Cloud<T> found(run_, axes, points_.count);
+      int size = 0, distinct = 0;
+      bool is_in_front = true;
+      T least = infinity<T>;
+      for (int i = 0; i < points_.count; ++i) {
+        bool is_new = i == 0 || rank_[i] != rank_[i - 1];
+        if (axes == 2) {
+          if (is_new) is_in_front = i == 0 || points_.axis(1)[i] < least;
+          least = lesser(points_.axis(1)[i], least);
+        } else if (is_new && (is_in_front = !is_dominated(axes, i, found, distinct))) {
+          for (int k = 1; k < axes; ++k) found.axis(k)[distinct] = points_.axis(k)[i];
+          ++distinct;
+        }
+        front[size] = order_[i], size += is_in_front;
+      }
+      return size;
     });
-    gone_[loser] = nearest_[loser] = infinity<T>;
-    if (copies > 1) return;  // They stand in for it, to each other too.
-    auto to_loser = [&](int start) {
-      Vector distance = L::load(row_ + start);
-      return distance < infinity<T> ? distance : Vector{} - 1;
-    };
-    each_match(nearest_, cloud_.padded, to_loser, [&](int i) { find_nearest(i); });
+  }
+
+  // Writes each point's raw fitness, and returns the sum of their strengths. Beyond these points,
+  // each dominates `worse` others, and is dominated by others whose strengths sum to `base`.
+  Key<T> write_raw_fitness(Key<T> worse, Key<T> base, Key<T>* raw) const {
+    const int count = points_.count;
+    Key<T>*strength = run_.scratch<Key<T>>(points_.padded), total = 0;
+    with_axes(points_.axes, [&](auto axes) {
+      for (int start = 0; start < count; start += L::count) {
+        Mask sum = Mask{} + worse, rank = Counts::load(rank_ + start);
+        int j = start;
+        for (; j < count && rank_[j] <= rank_[std::min(start + L::count, count) - 1]; ++j)
+          sum -= no_worse(axes, points_, start, j) & Mask(rank < rank_[j]);
+        for (; j < count; ++j) sum -= no_worse(axes, points_, start, j);
+        Counts::store(strength + start, sum);
+      }
+      for (int start = 0; start < count; start += L::count) {
+        Mask sum = Mask{} + base, rank = Counts::load(rank_ + start);
+        int j = 0, end = std::min(start + L::count, count), earlier = start;
+        while (earlier && rank_[earlier - 1] == rank_[start]) --earlier;
+        for (; j < earlier; ++j) sum += no_better(axes, start, j) & strength[j];
+        for (; j < end; ++j) sum += no_better(axes, start, j) & Mask(rank > rank_[j]) & strength[j];
+        for (int i = start; i < end; ++i) raw[order_[i]] = sum[i - start], total += strength[i];
+      }
+    });
+    return total;
   }
 
  private:
-  const Cloud<T>& cloud_;
-  T *gone_, *nearest_, *row_, *other_row_;  // `gone_` is 0 for a point that is left, or else inf.
+  Run& run_;
+  const int* order_;
+  const Cloud<T> points_;
+  Key<T>* rank_;  // Rises along the order, and is equal among copies.
 
-  void fill_row(int point, T* row) {
-    for (int j = 0; j < cloud_.padded; j += L::count)
-      L::store(row + j, cloud_.distances(point, cloud_, j) + L::load(gone_ + j));
-    row[point] = infinity<T>;
-  }
-
-  void find_nearest(int point) {
-    fill_row(point, other_row_);
-    nearest_[point] = least_of(other_row_, cloud_.padded);
-  }
-
-  // How many of a row's distances are above `level`, and the least of them.
-  std::pair<Index, T> above(const T* row, T level) const {
-    using Counts = typename Lanes<Key<T>>::Vector;
-    Vector never = Vector{} + infinity<T>, least = never;
-    Counts counts{};
-    for (int j = 0; j < cloud_.padded; j += L::count) {
-      Vector next = L::load(row + j);
-      counts -= Counts(next > level);
-      next = next > level ? next : never;
-      least = next < least ? next : least;
-    }
-    std::pair<Index, T> all{0, infinity<T>};
-    for (int lane = 0; lane < L::count; ++lane)
-      all = {all.first + counts[lane], std::min<T>(all.second, least[lane])};
+  // Which of `others`, from `start`, are no worse than `point` on all axes but the first.
+  template <class Axes> Mask no_worse(Axes axes, const Cloud<T>& others, int start, int point) const {
+    Mask all = ~Mask{};
+    for (int k = 1; k < axes; ++k) all &= Mask(L::load(others.axis(k) + start) <= points_.axis(k)[point]);
     return all;
   }
 
-  // Compares two rows as if they were sorted, from their common least value. Few levels decide.
-  bool sorts_before(const T* row, const T* other, T level) const {
-    while (level < infinity<T>) {
-      auto own = above(row, level), theirs = above(other, level);
-      if (own != theirs) return own < theirs;
-      level = own.second;
-    }
+  template <class Axes> Mask no_better(Axes axes, int start, int point) const {
+    Mask all = ~Mask{};
+    for (int k = 1; k < axes; ++k) all &= Mask(L::load(points_.axis(k) + start) >= points_.axis(k)[point]);
+    return all;
+  }
+
+  // The latest points of the front are the likeliest to dominate, so they are tried first.
+  template <class Axes> bool is_dominated(Axes axes, int point, const Cloud<T>& front, int size) const {
+    for (int block = (size + L::count - 1) / L::count; block--;)
+      if (lane_bits(no_worse(axes, front, block * L::count, point))) return true;
     return false;
   }
 };
 
-// For each point, the summed strengths of those that dominate it.
-template <class T> Key<T>* raw_fitness(Run& run, const Cloud<T>& cloud, const T* tier) {
-  using L = Lanes<T>;
-  using Counts = Lanes<Key<T>>;
-  using Mask = typename Counts::Vector;
-  Key<T> *raw = run.filled<Key<T>>(cloud.padded, 0), *beaten = run.scratch<Key<T>>(cloud.padded);
-  const int axes = cloud.axes, padded = cloud.padded;
-  const T* values = cloud.axis(0);
-  for (int i = 0; i < cloud.count; ++i) {
-    Mask counts{};
-    T own_tier = tier[i];
-    for (int j = 0; j < padded; j += L::count) {
-      Mask is_better{}, is_worse{};
-      const T* row = values;
-      for (int k = 0; k < axes; ++k, row += padded) {
-        auto theirs = L::load(row + j);
-        is_better |= Mask(row[i] < theirs), is_worse |= Mask(row[i] > theirs);
-      }
-      auto tiers = L::load(tier + j);
-      Mask beats = Mask(own_tier < tiers) | (Mask(own_tier == tiers) & is_better & ~is_worse);
-      Counts::store(beaten + j, beats);
-      counts -= beats;
+// Lists the points that may be among the `quota` fittest, writes their raw fitness, and returns
+// their number. A point dominates all those of a greater `violation`.
+template <class T>
+int list_fittest(Run& run, const Cloud<T>& cloud, int objectives, const Key<T>* violation, int quota,
+                 Key<T>* raw, int* fittest) {
+  const int count = cloud.count;
+  Sorter<Key<T>> sorter(run, count);
+  Key<T> last_violation = sorter.kth(violation, count, quota - 1);
+  int *order = run.scratch<int>(count), size = 0;
+  for (int i = 0; i < count; ++i) order[size] = i, size += violation[i] <= last_violation;
+  const Key<T>** columns = run.scratch<const Key<T>*>(cloud.axes + 1);
+  columns[0] = violation;
+  for (int k = 0; k < cloud.axes; ++k) columns[k + 1] = keys_of(run, cloud.axis(k), count);
+  sorter.sort(order, size, columns, cloud.axes + 1);
+
+  Key<T> base = 0;
+  for (int start = 0, end; start < size; start = end) {
+    end = sorter.end_of_tie(order, start, size, columns, 1);
+    if (end - start == 1) {
+      raw[order[start]] = base, base += count - end;
+      continue;
     }
-    Key<T> strength = 0;
-    for (int lane = 0; lane < L::count; ++lane) strength += counts[lane];
-    if (!strength) continue;
-    for (int j = 0; j < padded; j += L::count)
-      Counts::store(raw + j, Counts::load(raw + j) + (Counts::load(beaten + j) & strength));
+    Dominance<T> dominance(run, cloud, order + start, end - start);
+    if (start == 0 && end >= quota) {  // If enough points are non-dominated, no strength matters.
+      if (int front = dominance.list_front(fittest); front >= quota) {
+        if (front > quota) thin(run, cloud, objectives, fittest, front, quota);
+        std::fill_n(raw, count, 0);
+        return quota;
+      }
+    }
+    base += dominance.write_raw_fitness(count - end, base, raw);
   }
-  return raw;
+
+  Key<T>* listed = run.scratch<Key<T>>(size);
+  for (int i = 0; i < size; ++i) listed[i] = raw[order[i]];
+  Key<T> last_raw = sorter.kth(listed, size, quota - 1);
+  int kept = 0;
+  for (int i = 0; i < size; ++i) fittest[kept] = order[i], kept += listed[i] <= last_raw;
+  return kept;
+}
+
+// Sorts `points` by raw fitness, then by density, then by index. Density is found only for ties.
+template <class T> void sort_by_fitness(Run& run, const Cloud<T>& cloud, const Key<T>* raw, int* points, int size) {
+  using L = Lanes<T>;
+  Sorter<Key<T>> sorter(run, size);
+  sorter.sort(points, size, raw);
+  int *tied = run.scratch<int>(size), ties = 0;
+  for (int i = 0; i < size; ++i) {
+    Key<T> own = raw[points[i]];
+    tied[ties] = points[i];
+    ties += (i > 0 && raw[points[i - 1]] == own) || (i + 1 < size && raw[points[i + 1]] == own);
+  }
+  if (!ties) return;
+
+  int depth = 1;
+  while ((depth + 1) * (depth + 1) <= cloud.count) ++depth;
+  Key<T>*density = run.scratch<Key<T>>(cloud.count), *index = run.scratch<Key<T>>(cloud.count);
+  NeighbourSearch<T> neighbours(run, cloud, tied, ties, depth);
+  for (int start = 0; start < ties; start += L::count) {
+    neighbours.search(start);
+    auto distance = neighbours.distance_at(depth - 1);
+    for (int i = start; i < std::min(start + L::count, ties); ++i) {
+      int point = tied[neighbours.order[i]];
+      density[point] = -key_of(distance[i - start]), index[point] = point;
+    }
+  }
+  const Key<T>* columns[] = {density, index};
+  for (int start = 0, end; start < size; start = end) {
+    end = sorter.end_of_tie(points, start, size, &raw, 1);
+    if (end - start > 1) sorter.sort(points + start, end - start, columns, 2);
+  }
 }
 
 // Writes the best `quota` of `members`, the fittest first. If `is_within` epsilon, their violation
@@ -121,31 +175,12 @@ void select_group(Run& run, View<T, 2> f, const T* violation, bool is_within, co
   int objectives = f.size(0);
   auto criterion = [&](int k) -> const T* { return k < objectives ? f[k].data : violation; };
   Cloud<T> cloud(run, objectives + is_within, criterion, members, count);
-  T* tier = run.filled<T>(cloud.padded, std::numeric_limits<T>::quiet_NaN());
-  for (int i = 0; i < count; ++i) tier[i] = is_within ? 0 : violation[members[i]];
-  Key<T>* raw = raw_fitness(run, cloud, tier);
-
-  Sorter<Key<T>> sorter(run, count);
-  Key<T> cut = sorter.kth(raw, count, quota - 1);
-  int *chosen = run.scratch<int>(count), size = 0;
-  for (int i = 0; i < count; ++i) chosen[size] = i, size += raw[i] <= cut;
-  if (cut == 0 && size > quota) {
-    Cloud<T> front(run, objectives, [&](int k) { return cloud.axis(k); }, chosen, size);
-    Thinner<T> thinner(run, front);
-    for (int left = size; left > quota; --left) thinner.drop_most_crowded();
-    size = 0;
-    for (int i = 0; i < front.count; ++i) chosen[size] = chosen[i], size += thinner.is_left(i);
-  }
-
-  int depth = 1;
-  while ((depth + 1) * (depth + 1) <= count) ++depth;
-  Key<T>* density = run.scratch<Key<T>>(count);
-  cloud.nearest(run, chosen, size, depth, [&](int i, auto distance_at) {
-    density[chosen[i]] = -key_of(distance_at(depth - 1));
-  });
-  const Key<T>* fitness[] = {raw, density};
-  sorter.sort(chosen, size, fitness, 2);
-  for (int i = 0; i < quota; ++i) selected[i] = members[chosen[i]];
+  Key<T>*violation_keys = run.scratch<Key<T>>(count), *raw = run.scratch<Key<T>>(count);
+  for (int i = 0; i < count; ++i) violation_keys[i] = is_within ? 0 : key_of(violation[members[i]]);
+  int* fittest = run.scratch<int>(count);
+  int size = list_fittest(run, cloud, objectives, violation_keys, quota, raw, fittest);
+  sort_by_fitness(run, cloud, raw, fittest, size);
+  for (int i = 0; i < quota; ++i) selected[i] = members[fittest[i]];
 }
 
 namespace kernels {

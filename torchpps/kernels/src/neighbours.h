@@ -1,0 +1,232 @@
+// The k nearest neighbours of many points. Each lane of a vector searches for one point.
+#pragma once
+
+#include "distances.h"
+
+// Batcher's odd-even merge of the two sorted halves of `Count` vectors, `Step` apart, lane by lane.
+template <int Count, int Step = 1, class V> [[gnu::always_inline]] inline void merge_halves(V* values) {
+  auto exchange = [](V& low, V& high) {
+    V least = lesser(low, high);
+    high = greater(low, high), low = least;
+  };
+  if constexpr (Count == 2) {
+    exchange(values[0], values[Step]);
+  } else {
+    merge_halves<Count / 2, 2 * Step>(values), merge_halves<Count / 2, 2 * Step>(values + Step);
+    for (int i = 1; i < Count - 1; i += 2) exchange(values[i * Step], values[(i + 1) * Step]);
+  }
+}
+
+template <int Count, class V> [[gnu::always_inline]] inline void sort_by_network(V* values) {
+  if constexpr (Count > 2) sort_by_network<Count / 2>(values), sort_by_network<Count / 2>(values + Count / 2);
+  merge_halves<Count>(values);
+}
+
+// The least `depth` of the values that each lane has been given, in rising order.
+template <class T> class LeastValues {
+ public:
+  using L = Lanes<T>;
+  using Vector = typename L::Vector;
+  static constexpr int kBatch = 8;
+
+  LeastValues(Run& run, int depth)
+      : depth_(depth), values_(run.scratch<T>((depth + kBatch) * L::count)) {}
+
+  void clear() { filled_ = 0; }
+  Vector at(int place) const {
+    return place < filled_ ? L::load(values_ + place * L::count) : Vector{} + largest<T>;
+  }
+  Vector last() const { return at(depth_ - 1); }
+
+  // Takes in `kBatch` vectors.
+  void insert(const T* batch) {
+    Vector both[2 * kBatch], *carried = both + kBatch;
+    for (int i = 0; i < kBatch; ++i) carried[i] = L::load(batch + i * L::count);
+    sort_by_network<kBatch>(carried);
+    T* held = values_;
+    for (int place = 0; place < filled_; place += kBatch, held += kBatch * L::count) {
+      for (int i = 0; i < kBatch; ++i) both[i] = L::load(held + i * L::count);
+      merge_halves<2 * kBatch>(both);
+      for (int i = 0; i < kBatch; ++i) L::store(held + i * L::count, both[i]);
+    }
+    if (filled_ >= depth_) return;
+    for (int i = 0; i < kBatch; ++i) L::store(held + i * L::count, carried[i]);
+    filled_ += kBatch;
+  }
+
+ private:
+  int depth_, filled_ = 0;
+  T* values_;
+};
+
+// Searches for one tile of queries at a time: as many as a vector has lanes, and close together.
+// No point is nearer to a query than to the tile's bounding box, even after rounding, so only the
+// points around that box are measured.
+template <class T> class NeighbourSearch {
+ public:
+  using L = Lanes<T>;
+  using Vector = typename L::Vector;
+  const Cloud<T>& cloud;
+  int* const order;  // Of the queries. Each tile is a stretch of it.
+  const Cloud<T> queries;  // In that order.
+
+  NeighbourSearch(Run& run, const Cloud<T>& points, const int* origins, int size, int depth)
+      : cloud(points), order(all_points(run, size)), queries(in_tiles(run, points.subset(run, origins, size))),
+        least_(run, depth + 1), low_(run.scratch<T>(cloud.axes)), high_(run.scratch<T>(cloud.axes)),
+        to_box_(run.scratch<T>(cloud.padded)), batch_(run.scratch<T>((cloud.count + kBatch) * L::count)),
+        found_(run.scratch<int>(cloud.padded + L::count)) {}
+
+  // Searches for the tile that begins at `start`.
+  void search(int start) {
+    with_axes(cloud.axes, [&](auto axes) {
+      measure_to_box(axes, start);
+      least_.clear();
+      // The last tile's radius is a good guess. Nearer points go first, and rule out many others.
+      T inner = -1, outer = radius_ / 4;
+      while (true) {
+        insert(axes, start, collect(inner, outer));
+        radius_ = greatest_lane(is_query(start) ? least_.last() : Vector{})[0];
+        if (radius_ <= outer) return;
+        inner = outer;
+        outer = lesser(radius_, 6 * greater(outer, least_above(outer)));
+      }
+    });
+  }
+
+  // To the neighbour at `place`, from 0. A query's own point takes the place before that.
+  Vector distance_at(int place) const { return least_.at(place + 1); }
+
+  // The points that may be neighbours of this tile, in rising order, and their number.
+  std::pair<const int*, int> candidates() { return {found_, collect(-1, radius_)}; }
+
+ private:
+  static constexpr int kBatch = LeastValues<T>::kBatch;
+  LeastValues<T> least_;
+  T *low_, *high_, *to_box_, *batch_;
+  int* found_;
+  T radius_ = 0;  // The greatest distance from a query of the tile to one of its neighbours.
+
+  // Sort-tile-recursive packing: strips along one axis, each cut into tiles along another.
+  Cloud<T> in_tiles(Run& run, const Cloud<T>& points) const {
+    Sorter<Key<T>> sorter(run, points.count);
+    Key<T>* keys = run.scratch<Key<T>>(points.count);
+    points.sort_along_widest(sorter, keys, order, points.count);
+    int strip = L::count;
+    while (strip * strip < points.count * L::count) strip += L::count;
+    for (int start = 0; start < points.count; start += strip)
+      points.sort_along_widest(sorter, keys, order + start, std::min(strip, points.count - start));
+    return points.subset(run, order, points.count);
+  }
+
+  auto is_query(int start) const {
+    typename Lanes<Key<T>>::Vector lanes;
+    for (int lane = 0; lane < L::count; ++lane) lanes[lane] = lane;
+    return lanes < queries.count - start;
+  }
+
+  template <class Axes> void measure_to_box(Axes axes, int start) {
+    const Vector zero{}, never = zero + infinity<T>;
+    for (int k = 0; k < axes; ++k) {
+      Vector values = L::load(queries.axis(k) + start);
+      low_[k] = least_lane(lesser(values, never))[0];
+      high_[k] = greatest_lane(greater(values, -never))[0];
+    }
+    const Cloud<T> points = cloud;
+    const T *__restrict low = low_, *__restrict high = high_;
+    T* __restrict to_box = to_box_;
+    for (int j = 0; j < points.padded; j += L::count) {
+      Vector total{};
+      for (int k = 0; k < axes; ++k) {
+        Vector values = L::load(points.axis(k) + j);
+        Vector gap = values - lesser(greater(values, zero + low[k]), zero + high[k]);
+        total = k ? total + gap * gap : gap * gap;
+      }
+      L::store(to_box + j, lesser(total, zero + largest<T>));
+    }
+    std::fill(to_box + points.count, to_box + points.padded, infinity<T>);
+  }
+
+  // Lists the points whose distance to the box is above `inner`, and at most `outer`.
+  int collect(T inner, T outer) {
+    constexpr int kWord = 64;
+    int size = 0, padded = cloud.padded, *found = found_;
+    for (int start = 0; start < padded; start += kWord) {
+      std::uint64_t bits = 0;
+      for (int j = 0; j < std::min(kWord, padded - start); j += L::count) {
+        Vector distance = L::load(to_box_ + start + j);
+        bits |= std::uint64_t(lane_bits((distance > inner) & (distance <= outer))) << j;
+      }
+      for (; bits; bits &= bits - 1) found[size++] = start + __builtin_ctzll(bits);
+    }
+    return size;
+  }
+
+  T least_above(T level) const {
+    Vector never = Vector{} + infinity<T>, least = never;
+    for (int j = 0; j < cloud.padded; j += L::count) {
+      Vector distance = L::load(to_box_ + j);
+      least = lesser(distance > level ? distance : never, least);
+    }
+    return least_lane(least)[0];
+  }
+
+  template <class Axes> void insert(Axes axes, int start, int size) {
+    const Cloud<T> points = cloud, tile = queries;
+    Vector limit = least_.last();
+    T *batch = batch_, *end = batch;
+    for (int i = 0; i < size; ++i) {
+      Vector distance = points.distances(axes, found_[i], tile, start);
+      L::store(end, distance);
+      end += lane_bits(distance < limit) ? L::count : 0;
+    }
+    std::fill_n(end, kBatch * L::count, largest<T>);
+    for (; batch < end; batch += kBatch * L::count) least_.insert(batch);
+  }
+};
+
+namespace kernels {
+
+template <class T>
+void nearest_at(Run& run, Rows<T> position, Row<Index> origin, Rows<Index> places, Index depth,
+                Rows<Index> found) {
+  using L = Lanes<T>;
+  using Integers = typename Lanes<Key<T>>::Vector;
+  int points = position.size(1), origins = origin.size();
+  require(position.size(0) > 0 && 0 < depth && depth < points && places.size(1) == origins);
+  if (!origins) return;
+  Cloud<T> cloud(run, position.size(0), [&](int k) { return position[k].data; }, all_points(run, points), points);
+  int* own = run.scratch<int>(origins);
+  for (int i = 0; i < origins; ++i) require(0 <= origin[i] && origin[i] < points), own[i] = origin[i];
+
+  NeighbourSearch<T> neighbours(run, cloud, own, origins, depth);
+  for (int start = 0; start < origins; start += L::count) {
+    neighbours.search(start);
+    auto [candidates, size] = neighbours.candidates();
+    const int *tile = neighbours.order + start, lanes = std::min(L::count, origins - start);
+    for (Index draw = 0; draw < places.size(0); ++draw) {
+      Integers self{}, place{}, neighbour{};
+      typename L::Vector wanted{};
+      for (int lane = 0; lane < lanes; ++lane) {
+        Index asked = places[draw][tile[lane]];
+        require(0 <= asked && asked < depth);
+        self[lane] = own[tile[lane]], place[lane] = asked;
+        wanted[lane] = neighbours.distance_at(asked)[lane];
+      }
+      // Of equally near points the earlier comes first. A comparison that holds is -1.
+      Integers ties_to_skip = place;
+      for (int p = 0; p < depth; ++p) ties_to_skip += Integers(neighbours.distance_at(p) < wanted);
+      for (int i = 0; i < size; ++i) {
+        Integers point = Integers{} + candidates[i];
+        auto distance = cloud.distances(cloud.axes, candidates[i], neighbours.queries, start);
+        Integers is_tied = Integers(distance == wanted) & Integers(point != self);
+        neighbour |= point & is_tied & Integers(ties_to_skip == 0);
+        ties_to_skip += is_tied;
+      }
+      for (int lane = 0; lane < lanes; ++lane) found[draw][tile[lane]] = neighbour[lane];
+    }
+  }
+}
+
+}  // namespace kernels
+
+KERNEL(nearest_at)
