@@ -1,7 +1,9 @@
+import hashlib
 import io
+import json
 import math
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import moocore
 import numpy as np
@@ -15,12 +17,14 @@ from tensorboard.plugins.hparams import metadata
 import torchpps as tp
 from torchpps.metrics.estimates import estimated_hypervolume
 from torchpps.metrics.indicators import igd
-from torchpps.monitors import lettering, pictures
+from torchpps.monitors import folders, lettering, pictures
 from torchpps.monitors.progress import ProgressBar
 from torchpps.monitors.scores import QuickIGD
-from torchpps.monitors.tensorboard import log_cell
+from torchpps.monitors.tensorboard import TensorBoardLog, log_cell
+from torchpps.results.history import snapshots_of
+from torchpps.results.result import scoring_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*feasible")
+pytestmark = pytest.mark.filterwarnings("ignore:.*feasible", "ignore:.*front may be poor")
 BLUE, ORANGE = (0, 114, 178), (230, 97, 0)
 
 
@@ -69,13 +73,39 @@ def test_curves_are_the_mean_and_spread_of_the_history(solve, tmp_path):
         spreads = {step: row.std().item() for step, row in finite.items() if len(row) > 1}
         # Before its last point, IGD is measured on a sample of so large a front.
         margin = 2e-3 if name == "igd" else 1e-6
-        assert curve(logs, f"p/{name}/mean") == pytest.approx(means, abs=margin)
+        group = "p" if name in ("igd", "hv", "feasible_fraction") else "p_internals"
+        assert curve(logs, f"{group}/{name}/mean") == pytest.approx(means, abs=margin)
         assert curve(logs, f"p_spread/{name}/std") == pytest.approx(spreads, abs=margin)
     assert curve(logs, "p/igd/mean")[1200] == pytest.approx(result.igd().mean().item(), rel=1e-6)
-    assert [image.step for image in logs.Images("p/population")] == history.evaluations.tolist()
     (content,) = logs.PluginTagToContent("hparams").values()
     table = metadata.parse_session_start_info_plugin_data(content).hparams
     assert (table["algorithm"].string_value, table["population"].number_value) == ("pps-m2m", 40)
+
+
+def test_the_first_tags_are_igd_and_hypervolume(solve, tmp_path):
+    solve(known(), evaluations=200)
+    logged = curves(tmp_path)
+    first, second, *others = sorted(logged)
+    assert (logged[first], logged[second]) == (logged["p/igd/mean"], logged["p/hv/mean"])
+    own = ["p/feasible_fraction/mean", "p/feasible_runs", "p/hv/mean", "p/igd/mean"]
+    assert [tag for tag in others if tag.startswith("p/")] == others[:4] == own
+
+
+@pytest.mark.parametrize(("count", "pictures"), [(2, 2), (21, 10), (200, 10)])
+def test_pictures_are_few_and_include_both_ends(solve, tmp_path, count, pictures):
+    result = solve(known(), log_dir=None, evaluations=80, seeds=1)
+    steps = np.linspace(100, 9950, count).astype(int).tolist()
+    snapshot, settings = snapshots_of(result.history)[0], result.settings | {"evaluations": 10_000}
+    log = TensorBoardLog(tmp_path, settings=settings, scoring=scoring_of(result))
+    for step in steps:
+        log.record(snapshot._replace(evaluations=step))
+    history = replace(result.history, evaluations=torch.tensor([steps[0], steps[-1]]))
+    log.close(replace(result, _history=history))
+    logs = opened(tmp_path)
+    drawn = logs.Images("p/population")
+    assert (len(drawn), drawn[0].step, drawn[-1].step) == (pictures, 100, 9950)
+    assert Image.open(io.BytesIO(drawn[0].encoded_image_string)).size == (600, 400)
+    assert list(curve(logs, "p/feasible_runs")) == steps
 
 
 def test_any_batch_size_and_any_diagnostics(tmp_path, device):
@@ -101,7 +131,9 @@ def test_any_batch_size_and_any_diagnostics(tmp_path, device):
     logs = opened(tmp_path)
     assert curve(logs, "p/igd/mean")[110] == pytest.approx(result.igd().mean().item(), rel=1e-6)
     expected = result.history.diagnostics["share of moves/long"].mean(1).tolist()
-    assert list(curve(logs, "p/share of moves/long/mean").values()) == pytest.approx(expected)
+    assert list(curve(logs, "p_internals/share of moves/long/mean").values()) == pytest.approx(
+        expected
+    )
 
 
 def test_an_algorithms_problems_are_one_run_and_so_one_colour(solve, tmp_path):
@@ -177,8 +209,30 @@ def test_another_problem_of_the_same_name_gets_its_own_folder(solve, tmp_path):
     before = curves(tmp_path)
     other = solve(known(lambda x: x + 0.5))
     assert curves(tmp_path) == before
-    (folder,) = tmp_path.glob("p-pps-m2m-*")
+    (folder,) = tmp_path.glob("pps-m2m on p")
     assert curves(folder)["p/hv/mean"][-1][1] == pytest.approx(other.hypervolume().mean().item())
+    for shift in (0.25, 0.5, 0.25):
+        solve(known(lambda x, shift=shift: x + shift), evaluations=1200 if shift == 0.5 else 80)
+    names = sorted(file.parent.name for file in tmp_path.glob("*/*tfevents*"))
+    assert names == ["pps-m2m on p", "pps-m2m on p (2)"]
+
+
+def test_a_log_of_an_earlier_release_is_replaced(solve, tmp_path):
+    result = solve(known(), log_dir=None, evaluations=80)
+    first, unrecorded = snapshots_of(result.history)[0], ("noisy", "snapshots")
+    passing = ("device", "compile", "engine", "versions", *unrecorded)
+    old = {key: value for key, value in result.settings.items() if key not in passing}
+    points = (each.double().numpy().tobytes() for each in first[-2:])
+    digest = hashlib.sha256(json.dumps(old, sort_keys=True).encode() + b"".join(points))
+    identity = digest.hexdigest()[:10]
+    earlier = tmp_path / f"p-pps-m2m-{identity}" / f"events.out.tfevents.1.{identity}"
+    earlier.parent.mkdir()
+    earlier.touch()
+    settings = old | {"noisy": False, "snapshots": 20}
+    TensorBoardLog(tmp_path, settings=settings, scoring=scoring_of(result)).close(result)
+    assert [file.parent for file in tmp_path.rglob("*tfevents*")] == [earlier.parent]
+    assert not earlier.exists()
+    assert folders.identity(old | {"snapshots": 50}, first) != identity
 
 
 @pytest.mark.parametrize("objectives", [1, 2, 3, 8])
@@ -188,7 +242,7 @@ def test_pictures_colour_points_by_feasibility_and_survive_invalid_ones(objectiv
 
     def colours(f, violation, front):
         png = pictures.population_png(f, np.full(len(f), violation), front, names)
-        below_legend = np.array(Image.open(io.BytesIO(png)).convert("RGB"))[14:]
+        below_legend = np.array(Image.open(io.BytesIO(png)).convert("RGB"))[14 * lettering.SCALE :]
         return {colour for colour in (BLUE, ORANGE) if (below_legend == colour).all(axis=2).any()}
 
     assert colours(f, 0.0, f[:3]) == {BLUE}

@@ -4,27 +4,30 @@ import functools
 import importlib.util
 from pathlib import Path
 
+import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 # The palette begins with this many greys, from the paper's white to the ink's black.
 GREYS = 8
 PALETTE = bytes(255 - 255 * level // (GREYS - 1) for level in range(GREYS) for _ in "rgb")
-_SIZE, _HEIGHT = 13, 16
+# Places and sizes are given in points, of this many pixels each.
+SCALE = 2
+_SIZE, _HEIGHT = 13 * SCALE, 16 * SCALE
 
 
 def write(picture: Image.Image, x: float, y: float, words: str, align: float = 0.5) -> None:
     """`words` at height `y`, with the share `align` of their width left of `x`, kept inside."""
     shades, mask = _drawn(words)
-    left = min(max(x - align * shades.width, 0), picture.width - shades.width)
-    picture.paste(shades, (round(left), round(y) - _HEIGHT // 2), mask)
+    left = min(max(x * SCALE - align * shades.width, 0), picture.width - shades.width)
+    picture.paste(shades, (round(left), round(y * SCALE) - _HEIGHT // 2), mask)
 
 
-def width(words: str) -> int:
-    return _drawn(words)[0].width
+def width(words: str) -> float:
+    return _drawn(words)[0].width / SCALE
 
 
 def fitted(words: str, room: float) -> str:
-    """`words` on one line, cut short to `room` pixels."""
+    """`words` on one line, cut short to `room` points."""
     kept = words = " ".join(words.split())
     while len(kept) > 1 and width(words) > room:
         kept = kept[:-1]
@@ -36,10 +39,10 @@ def fitted(words: str, room: float) -> str:
 def _drawn(words: str) -> tuple[Image.Image, Image.Image]:
     """The palette's indices, and where they are not white."""
     font = _font()
-    ink = Image.new("L", (int(font.getlength(words)) + 2, _HEIGHT))
-    ImageDraw.Draw(ink).text((1, 0), words, fill=255, font=font)
-    shades = ink.point([value * GREYS // 256 for value in range(256)])
-    return shades, shades.point([0] + [255] * 255)
+    ink = Image.new("L", (int(font.getlength(words)) + 2 * SCALE, _HEIGHT))
+    ImageDraw.Draw(ink).text((SCALE, 0), words, fill=255, font=font)
+    shades = np.asarray(ink) // (256 // GREYS)
+    return Image.fromarray(shades), Image.fromarray(shades > 0)
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Small pictures of a population against the true front. matplotlib would outlast the run."""
+"""Pictures of a population against the true front. matplotlib would outlast the run."""
 
 import io
 from collections.abc import Sequence
@@ -7,15 +7,16 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from torchpps.monitors import lettering
-from torchpps.monitors.lettering import fitted, write
+from torchpps.monitors.lettering import SCALE, fitted, write
 
-# TensorBoard's cards are about this size and scale without smoothing, so a larger picture
-# would lose its lettering.
-SIZE = (300, 200)
+# In points: about the size of TensorBoard's card, in which the lettering must be legible.
+_WIDTH, _HEIGHT = 300, 200
+# In pixels: enough for a screen of twice the usual density.
+SIZE = (_WIDTH * SCALE, _HEIGHT * SCALE)
 _WHITE = 0
 _AXIS, _FRONT, _FEASIBLE, _INFEASIBLE = range(lettering.GREYS, lettering.GREYS + 4)
 _PALETTE = lettering.PALETTE + bytes.fromhex("808080 b8b8b8 0072b2 e66100")
-# In pixels: the middle of the lines of text, and the top and bottom of what is plotted.
+# In points: the middle of the lines of text, and the top and bottom of what is plotted.
 _LEGEND, _UPPER, _TOP, _BOTTOM, _LOWER, _FOOT = 8, 27, 40, 163, 175, 191
 # Where a space's three axes meet, at its far bottom corner, and where they lead.
 _SPACE_ORIGIN, _SPACE_AXES = np.array([150, 122]), np.array([[-112, 40], [122, 36], [0, -84]])
@@ -68,13 +69,13 @@ def _view(points: np.ndarray, front: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _legend(picture: Image.Image, has_front: bool, hidden: int) -> None:
     entries = {_FEASIBLE: "feasible", _INFEASIBLE: "infeasible", _FRONT: "true front"}
-    x = 2
+    x = 2.0
     for colour, words in list(entries.items())[: 2 + has_front]:
-        picture.paste(colour, (x, _LEGEND - 3, x + 7, _LEGEND + 4))
+        _discs(picture, np.array([[x + 3.5, _LEGEND]]), 7, colour)
         write(picture, x + 8, _LEGEND, words, align=0)
         x += lettering.width(words) + 13
     if hidden:
-        write(picture, SIZE[0], _LEGEND, f"{hidden} hidden", align=1)
+        write(picture, _WIDTH, _LEGEND, f"{hidden} hidden", align=1)
 
 
 def _plane(
@@ -86,7 +87,7 @@ def _plane(
 ) -> None:
     ticks = {share: _ticks(low, high, share) for share in (0, 0.5, 1)}
     left = max(40, *(lettering.width(up) + 4 for _, up in ticks.values()))
-    origin, extent = np.array([left, _BOTTOM]), np.array([SIZE[0] - 14 - left, _TOP - _BOTTOM])
+    origin, extent = np.array([left, _BOTTOM]), np.array([_WIDTH - 14 - left, _TOP - _BOTTOM])
     _line(picture, origin + extent * [[0, 1], [0, 0], [1, 0]], _AXIS)
     has_room = sum(lettering.width(across) for across, _ in ticks.values()) < 0.8 * extent[0]
     for share, (across, up) in ticks.items():
@@ -96,8 +97,8 @@ def _plane(
         write(picture, left - 4, y, up, align=1)
         if has_room or share != 0.5:
             write(picture, x, _LOWER, across)
-    write(picture, left + extent[0] / 2, _FOOT, fitted(names[0], SIZE[0]))
-    write(picture, left, _UPPER - 2, fitted(names[1], SIZE[0]))
+    write(picture, left + extent[0] / 2, _FOOT, fitted(names[0], _WIDTH))
+    write(picture, left, _UPPER - 2, fitted(names[1], _WIDTH))
     _dots(picture, {colour: origin + extent * unit for colour, unit in layers.items()})
 
 
@@ -115,9 +116,9 @@ def _space(
         " to ".join(ends) for ends in zip(_ticks(low, high, 0), _ticks(low, high, 1), strict=True)
     ]
     for side in (0, 1):
-        write(picture, side * SIZE[0], _LOWER, fitted(names[side], SIZE[0] / 2 - 4), align=side)
-        write(picture, side * SIZE[0], _FOOT, spans[side], align=side)
-    write(picture, _SPACE_ORIGIN[0], _UPPER, f"{fitted(names[2], SIZE[0] / 2)}: {spans[2]}")
+        write(picture, side * _WIDTH, _LOWER, fitted(names[side], _WIDTH / 2 - 4), align=side)
+        write(picture, side * _WIDTH, _FOOT, spans[side], align=side)
+    write(picture, _SPACE_ORIGIN[0], _UPPER, f"{fitted(names[2], _WIDTH / 2)}: {spans[2]}")
 
 
 def _parallel(
@@ -129,7 +130,7 @@ def _parallel(
 ) -> None:
     lows, highs = _ticks(low, high, 0), _ticks(low, high, 1)
     widest = max(map(lettering.width, [*lows, *highs, "f00"])) + 4
-    across = np.linspace(widest / 2, SIZE[0] - widest / 2, len(names))
+    across = np.linspace(widest / 2, _WIDTH - widest / 2, len(names))
     for colour, unit in layers.items():
         for row in _sample(unit, _MOST_LINES):
             _line(picture, np.column_stack([across, _BOTTOM + (_TOP - _BOTTOM) * row]), colour)
@@ -145,17 +146,30 @@ def _parallel(
             write(picture, x, y, words)
 
 
-def _line(picture: Image.Image, pixels: np.ndarray, colour: int) -> None:
-    ImageDraw.Draw(picture).line(np.rint(pixels).ravel().tolist(), colour)
+def _line(picture: Image.Image, points: np.ndarray, colour: int) -> None:
+    ImageDraw.Draw(picture).line(np.rint(points * SCALE).ravel().tolist(), colour, SCALE)
 
 
 def _dots(picture: Image.Image, layers: dict[int, np.ndarray]) -> None:
     for colour, centres in layers.items():
         # A front of a few isolated points must show from under the population.
-        side = 7 if colour == _FRONT and len(centres) < 50 else 2 if colour == _FRONT else 3
-        offsets = np.mgrid[:side, :side].reshape(2, -1).T - side // 2
-        pixels = np.rint(centres).astype(int)[:, None] + offsets
-        ImageDraw.Draw(picture).point(pixels.ravel().tolist(), colour)
+        diameter = 4 if colour != _FRONT else 8 if len(centres) < 50 else 2
+        _discs(picture, centres, diameter, colour)
+
+
+def _discs(picture: Image.Image, centres: np.ndarray, diameter: int, colour: int) -> None:
+    if not len(centres):
+        return
+    # One mask for all, since drawing them one by one would take most of the picture's time.
+    side = diameter * SCALE
+    offsets = np.mgrid[:side, :side].reshape(2, -1)
+    across, down = offsets[:, np.hypot(*(offsets + 0.5 - side / 2)) <= side / 2]
+    corners = np.rint(centres * SCALE - side / 2).astype(int)
+    origin = corners.min(axis=0)
+    x, y = (corners - origin).T[:, :, None]
+    mask = np.zeros((y.max() + side, x.max() + side), dtype=bool)
+    mask[y + down, x + across] = True
+    picture.paste(colour, tuple(origin.tolist()), Image.fromarray(mask))
 
 
 def _ticks(low: np.ndarray, high: np.ndarray, share: float) -> list[str]:

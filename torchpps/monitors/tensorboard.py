@@ -1,9 +1,6 @@
 """TensorBoard logs of an optimization. docs/tensorboard.md lists the tags."""
 
 import hashlib
-import json
-import re
-import time
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -15,16 +12,22 @@ from torch import Tensor
 from torchpps.files.storage import PathLike
 from torchpps.metrics.estimates import Effort
 from torchpps.metrics.indicators import as_array
-from torchpps.monitors import events, pictures
+from torchpps.monitors import events, folders, pictures
 from torchpps.monitors.scores import QuickIGD
 from torchpps.results.history import Snapshot, snapshots_of
 from torchpps.results.result import Result, scoring_of
 from torchpps.results.scoring import Scoring
-from torchpps.results.settings import lasting
 
 # These keep logging to a small share of a run.
 _MOST_FRONT_POINTS = 1000
 _EFFORT = Effort(most_exact_objectives=3, samples=256)
+# By default TensorBoard shows no more of a tag's pictures than this.
+_MOST_PICTURES = 10
+# TensorBoard opens on the tags that sort first, and a digit sorts before any letter.
+_OPENING_GROUP = "0 Convergence"
+_OPENING_CURVES = {"igd": "IGD", "hv": "hypervolume", "hv_estimate": "hypervolume (estimate)"}
+# Every other curve is one of the algorithm's internals.
+_RESULT_CURVES = (*_OPENING_CURVES, "feasible_fraction")
 
 
 class TensorBoardLog:
@@ -47,7 +50,7 @@ class TensorBoardLog:
         self._front = None if front is None else as_array(front)
         # The summary's file and then each seed's, from the first snapshot on.
         self._files: list[events.EventFile] = []
-        self._logged_until = -1
+        self._logged_until = self._drawn_until = -1
         self._has_failed = False
 
     def record(self, snapshot: Snapshot) -> None:
@@ -85,24 +88,34 @@ class TensorBoardLog:
         if self._scoring.reference_point is not None:
             curves |= self._hypervolumes(fronts, self._scoring.reference_point)
         self._write_curves(snapshot.evaluations, curves)
+        feasible = events.scalar(f"{self._problem}/feasible_runs", sum(len(f) > 0 for f in fronts))
+        self._files[0].write(snapshot.evaluations, [feasible])
+        if self._part_of_budget(snapshot.evaluations) > self._part_of_budget(self._drawn_until):
+            self._draw(snapshot)
+        self._logged_until = snapshot.evaluations
+
+    def _part_of_budget(self, evaluations: int) -> int:
+        """Each part gets one picture, which leaves one for the end of the run."""
+        return evaluations * (_MOST_PICTURES - 1) // self._settings["evaluations"]
+
+    def _draw(self, snapshot: Snapshot) -> None:
         png = pictures.population_png(
             as_array(snapshot.population_f),
             as_array(snapshot.population_violation),
             self._front,
             self._scoring.objective_names,
         )
-        values = [
-            events.scalar(f"{self._problem}/feasible_runs", sum(len(f) > 0 for f in fronts)),
-            events.image(f"{self._problem}/population", png, pictures.SIZE),
-        ]
-        self._files[0].write(snapshot.evaluations, values)
-        self._logged_until = snapshot.evaluations
+        picture = events.image(f"{self._problem}/population", png, pictures.SIZE)
+        self._files[0].write(snapshot.evaluations, [picture])
+        self._drawn_until = snapshot.evaluations
 
     def _complete(self, result: Result) -> None:
         snapshots = snapshots_of(result.history)
         for snapshot in snapshots:
             if snapshot.evaluations > self._logged_until:
                 self._record(snapshot, is_last=snapshot is snapshots[-1])
+        if snapshots[-1].evaluations > self._drawn_until:
+            self._draw(snapshots[-1])
         if self._scoring.reference_point is None and result.reference_point is not None:
             self._state_reference_point(result.reference_point)
             for snapshot in snapshots:
@@ -112,12 +125,12 @@ class TensorBoardLog:
 
     def _open(self, first: Snapshot) -> list[events.EventFile]:
         """Start this optimization's files, in place of any from an earlier attempt at it."""
-        identity = _identity(self._settings, first)
-        folder = self._folder(identity)
-        name = _fresh_name(folder, identity)
+        identity = folders.identity(self._settings, first)
+        folder = folders.own_folder(self._root, self._settings, identity)
+        name = folders.fresh_name(folder, identity)
         seeds = self._settings["seeds"] if self._each_seed else []
-        folders = [folder, *(folder / f"seed_{seed}" for seed in seeds)]
-        return [events.EventFile(each / name) for each in folders]
+        places = [folder, *(folder / f"seed_{seed}" for seed in seeds)]
+        return [events.EventFile(place / name) for place in places]
 
     def _state_settings(self) -> None:
         settings = self._settings
@@ -129,13 +142,6 @@ class TensorBoardLog:
 
     def _hyperparameters(self) -> dict[str, Any]:
         return _table(self._settings)
-
-    def _folder(self, identity: str) -> Path:
-        """The log folder itself, unless another optimization's curves would mix with ours."""
-        label = re.sub(r"[^\w-]+", "_", f"{self._problem}-{self._settings['algorithm']['name']}")
-        own = self._root / f"{label[:60]}-{identity}"
-        taken = any(path.suffix != f".{identity}" for path in self._root.glob("*tfevents*"))
-        return own if taken or own.exists() else self._root
 
     def _state_reference_point(self, point: Tensor) -> None:
         values = dict(zip(self._scoring.objective_names, point.tolist(), strict=True))
@@ -152,7 +158,7 @@ class TensorBoardLog:
         for name, values in curves.items():
             finite = values[np.isfinite(values)]
             if len(finite):
-                summary.append(events.scalar(f"{self._problem}/{name}/mean", finite.mean()))
+                summary += [events.scalar(tag, finite.mean()) for tag in self._mean_tags(name)]
             if len(finite) > 1:
                 # In a group of its own, so that the means and pictures fit on the first page.
                 tag = f"{self._problem}_spread/{name}/std"
@@ -161,6 +167,13 @@ class TensorBoardLog:
         for run, file in enumerate(self._files[1:]):
             own = {f"{self._problem}_seeds/{name}": values[run] for name, values in curves.items()}
             file.write(step, [events.scalar(tag, v) for tag, v in own.items() if np.isfinite(v)])
+
+    def _mean_tags(self, curve: str) -> list[str]:
+        group = self._problem if curve in _RESULT_CURVES else f"{self._problem}_internals"
+        tags = [f"{group}/{curve}/mean"]
+        if curve in _OPENING_CURVES:
+            tags.append(f"{_OPENING_GROUP}/{self._problem} {_OPENING_CURVES[curve]}")
+        return tags
 
 
 class _CellLog(TensorBoardLog):
@@ -175,7 +188,8 @@ class _CellLog(TensorBoardLog):
         self._algorithm = algorithm
 
     def _open(self, first: Snapshot) -> list[events.EventFile]:
-        name = _fresh_name(self._root, hashlib.sha256(self._problem.encode()).hexdigest()[:10])
+        identity = hashlib.sha256(self._problem.encode()).hexdigest()[:10]
+        name = folders.fresh_name(self._root, identity)
         # A restart would make TensorBoard forget the other problems.
         return [events.EventFile(self._root / name, restarts=False)]
 
@@ -193,14 +207,6 @@ def log_cell(folder: PathLike, result: Result, problem: str, algorithm: Mapping[
     _CellLog(folder, result, problem, algorithm)._complete(result)
 
 
-def _fresh_name(folder: Path, identity: str) -> str:
-    """Removes the earlier files of `identity`. An open TensorBoard does not read a name twice."""
-    for place in ("", "seed_*/"):
-        for path in folder.glob(f"{place}events.out.tfevents.*.{identity}"):
-            path.unlink()
-    return f"events.out.tfevents.{time.time_ns()}.{identity}"
-
-
 def _table(settings: Mapping[str, Any]) -> dict[str, Any]:
     table = {"problem": settings["problem"]["name"], **_parameters(settings["algorithm"])}
     table |= {"variables": len(settings["variable_names"]), "seeds": len(settings["seeds"])}
@@ -209,14 +215,6 @@ def _table(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _parameters(algorithm: Mapping[str, Any]) -> dict[str, Any]:
     return {"algorithm" if key == "name" else key: value for key, value in algorithm.items()}
-
-
-def _identity(settings: dict[str, Any], first: Snapshot) -> str:
-    """Equal for a run and its resumption. The first population tells unnamed problems apart."""
-    digest = hashlib.sha256(json.dumps(lasting(settings), sort_keys=True).encode())
-    digest.update(as_array(first.population_f).tobytes())
-    digest.update(as_array(first.population_violation).tobytes())
-    return digest.hexdigest()[:10]
 
 
 def _without_padding(fronts: Tensor) -> list[np.ndarray]:
