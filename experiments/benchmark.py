@@ -10,9 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from speed import costs, counting, headline, markdown, stacking
-from speed.peers import PEERS
-from speed.timing import Job
+from benchmarks.speed import costs, counting, headline, markdown, stacking
+from benchmarks.speed.peers import PEERS
+from benchmarks.speed.timing import Job
 
 from torchpps.engine.devices import choose_device
 from torchpps.files import storage

@@ -14,7 +14,7 @@ from torchpps.algorithms import ALGORITHMS
 sys.path.insert(0, str(Path(__file__).parent.parent / "experiments"))
 
 import benchmark
-from speed import costs, counting, fresh, headline, markdown, peers, stacking, timing
+from benchmarks.speed import costs, counting, fresh, headline, markdown, peers, stacking, timing
 
 TINY = ["--seeds", "2", "--population", "20", "--generations", "40", "--cores", "1"]
 TINY += ["--repeats", "1", "--short-repeats", "1", "--no-compile"]

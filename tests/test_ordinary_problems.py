@@ -1,4 +1,4 @@
-"""The scores of experiments/ordinary_problems.py are right, and its stored figures are current."""
+"""The scores of ordinary_problems.py are right, and its stored figures are current."""
 
 import sys
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pypower.api import case14, ppoption, runopf
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "experiments"))
+sys.path.insert(0, str(Path(__file__).parent.parent / "experiments" / "benchmarks"))
 
 import ordinary_problems
 from ordinary import SETS, measuring, power_flow

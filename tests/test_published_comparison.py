@@ -1,8 +1,8 @@
-"""experiments/published_comparison.py finds the reference fronts."""
+"""experiments/published/published_comparison.py finds the reference fronts."""
 
 import pytest
 
-from experiments.published_comparison import front_files
+from experiments.published.published_comparison import front_files
 
 
 def test_fronts_are_found_under_jmetals_names_and_in_lower_case(tmp_path):

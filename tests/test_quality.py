@@ -16,7 +16,7 @@ from tests.plain_moead import CURVED_FRONT, curved, plain_moead
 
 @pytest.fixture(scope="module")
 def published(root):
-    with (root / "experiments" / "published.csv").open() as file:
+    with (root / "experiments" / "published" / "published.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["metric"] == "igd"]
     return {(row["source"], row["algorithm"], row["problem"]): float(row["mean"]) for row in rows}
 

@@ -1,8 +1,8 @@
-"""experiments/recent_comparison.py, on runs whose ratios are known."""
+"""experiments/published/recent_comparison.py, on runs whose ratios are known."""
 
 import pytest
 
-from experiments.recent_comparison import main, recent_figures
+from experiments.published.recent_comparison import main, recent_figures
 
 
 def test_ratios_by_suite_and_to_the_best(tmp_path, capsys):

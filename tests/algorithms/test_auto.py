@@ -10,7 +10,7 @@ import torchpps as tp
 from tests.conftest import ROOT
 from tests.helpers import FRONT, assert_same_results, objectives, unit_problem
 
-sys.path.insert(0, str(ROOT / "experiments"))
+sys.path.insert(0, str(ROOT / "experiments" / "benchmarks"))
 from ordinary import SETS, power_flow
 
 

@@ -18,7 +18,7 @@ from torchpps.ops import random
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "experiments"))
 
-from speed import cuda_code
+from benchmarks.speed import cuda_code
 
 if not cuda_code.IS_POSSIBLE:
     pytest.skip("needs the CUDA build of torch 2.14, and Triton", allow_module_level=True)

@@ -12,7 +12,7 @@ from torchpps.metrics.adjustments import ADJUSTMENTS, adjust_p_values
 from torchpps.metrics.statistics import critical_difference, friedman_test, rank_sum_test
 
 INF = math.inf
-# From the tables of Fan et al.'s PPS-M2M paper; experiments/published.md has the credit.
+# From the tables of Fan et al.'s PPS-M2M paper; experiments/published/README.md has the credit.
 ALGORITHMS = ["pps-m2m", "m2m", "moead-epsilon", "moead-cdp", "moead-sr", "c-moead", "nsga2-cdp"]
 PRINTED_RANKS = {
     "igd": [1.1429, 2.9286, 4.6786, 4.8929, 3.1429, 5.5714, 5.6429],
@@ -40,7 +40,7 @@ PRINTED_P = {
 
 
 def published_means(root, metric):
-    with (root / "experiments" / "published.csv").open() as file:
+    with (root / "experiments" / "published" / "published.csv").open() as file:
         means = {
             (row["problem"], row["algorithm"]): float(row["mean"])
             for row in csv.DictReader(file)

@@ -16,7 +16,7 @@ import pytest
 import torch
 from filelock import FileLock
 
-from experiments.speed import checkout
+from experiments.benchmarks.speed import checkout
 from tests.releases import cases
 
 

@@ -97,7 +97,8 @@ def test_a_bad_file_gets_one_line_and_no_folder(bench, capsys, changes, message)
 
 def test_shipped_studies_are_valid_and_eager(root):
     studies = {
-        file.stem: read_study(file, device="cpu") for file in root.glob("experiments/*.toml")
+        file.stem: read_study(file, device="cpu")
+        for file in root.glob("experiments/studies/*.toml")
     }
     paper = studies["paper"]
     assert len(paper.cells) * len(paper.settings["seeds"]) == 2940

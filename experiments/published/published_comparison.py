@@ -1,6 +1,6 @@
 """Tables of a LIR-CMOP study beside the published figures, as Markdown.
 
-    python experiments/published_comparison.py studies/paper [--fronts DIR]
+    python experiments/published/published_comparison.py studies/paper [--fronts DIR]
 
 --fronts names a folder of LIRCMOP1.csv to LIRCMOP14.csv, in either case, on which to score IGD in
 place of the computed fronts. jMetal's are in resources/referenceFrontsCSV of

@@ -1,6 +1,6 @@
 """IGD in the original units after LIR-CMOP7's second objective is rescaled or shifted.
 
-python experiments/units.py [ALGORITHM]
+python experiments/benchmarks/units.py [ALGORITHM]
 """
 
 import sys

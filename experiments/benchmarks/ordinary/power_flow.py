@@ -15,7 +15,7 @@ PYPOWER_COST = 8081.526  # $/h, from runopf(case14())
 
 def power_flow(rng: np.random.Generator) -> Case:
     """37 variables and 28 nonlinear equalities."""
-    problem = runpy.run_path(str(Path(__file__).parents[2] / "problems/power_flow.py"))["problem"]
+    problem = runpy.run_path(str(Path(__file__).parents[3] / "problems/power_flow.py"))["problem"]
     flat_start = np.array((problem.lower + problem.upper).tolist()) / 2
     return smooth(
         problem.evaluate,

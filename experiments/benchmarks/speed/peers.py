@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-
-from speed.timing import Job, must_compile, seconds
+from benchmarks.speed.timing import Job, must_compile, seconds
 
 # Runs a job with a seed, and returns the last population's variables and objectives.
 Solver = Callable[[Job, int], tuple[Any, Any]]

@@ -1,6 +1,6 @@
 """Hypervolume against pymoo's NSGA-II on pymoo's own problems, at 60,000 evaluations.
 
-    python experiments/versus_pymoo.py [--algorithms pps-auto pps-plus] [--problems tnk osy]
+    python experiments/benchmarks/versus_pymoo.py [--algorithms pps-auto] [--problems tnk osy]
 
 Both sides use N = 300 and their defaults. The reference point lies a tenth of the range beyond the
 nadir of NSGA-II's merged front. NSGA-II's fronts are kept in --cache, since they take longest.

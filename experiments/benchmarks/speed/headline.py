@@ -11,10 +11,10 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+from benchmarks.speed import markdown, peers, timing
+from benchmarks.speed.peers import PEERS
+from benchmarks.speed.timing import Job
 
-from speed import markdown, peers, timing
-from speed.peers import PEERS
-from speed.timing import Job
 from torchpps import kernels
 
 EAGER, COMPILED, EVALUATION = "PPS-M2M", "PPS-M2M, compiled", "Evaluation alone"

@@ -1,9 +1,9 @@
 """Tables of a study's mean IGD beside that of 14 recent algorithms, as Markdown.
 
-    python experiments/recent_comparison.py STUDY_FOLDER
+    python experiments/published/recent_comparison.py STUDY_FOLDER
 
 The figures in recent.csv are for a population of 100 and 100,000 evaluations, so the study should
-be too. published.md says where they come from. A run with no feasible point has no IGD: it is left
+be too. README.md says where they come from. A run with no feasible point has no IGD: it is left
 out of its mean and counted in brackets, and its algorithm is not near the best on that problem.
 """
 

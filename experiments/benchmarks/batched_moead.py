@@ -1,6 +1,6 @@
 """Mean IGD of the batched MOEA/D-CDP and of the tests' one-child-at-a-time version.
 
-python -m experiments.batched_moead
+python -m experiments.benchmarks.batched_moead
 """
 
 import numpy as np

@@ -9,11 +9,11 @@ from typing import Any
 from unittest import mock
 
 import torch
+from benchmarks.speed import cuda_code, markdown
+from benchmarks.speed.timing import Job
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpps as tp
-from speed import cuda_code, markdown
-from speed.timing import Job
 from torchpps.engine import devices
 from torchpps.engine.compiling import Steps
 from torchpps.kernels.gpu import peel

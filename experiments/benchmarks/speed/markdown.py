@@ -7,9 +7,8 @@ from importlib import metadata
 from pathlib import Path
 
 import torch
-
-from speed.peers import PEERS
-from speed.timing import Job
+from benchmarks.speed.peers import PEERS
+from benchmarks.speed.timing import Job
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,7 +1,7 @@
 """An algorithm's scores on problems of the kinds that users bring, all numpy black boxes.
 
-    python experiments/ordinary_problems.py pps-auto [--set hard] [--param population=100]
-    python experiments/ordinary_problems.py --measure-rival --set tuning held-out
+    python experiments/benchmarks/ordinary_problems.py pps-auto [--set hard] [--param NAME=VALUE]
+    python experiments/benchmarks/ordinary_problems.py --measure-rival --set tuning held-out
 
 A score is a run's hypervolume over the opponent's mean, or a ratio of values for one objective. It
 is 1 at a tie, more when the run is better, and 0 when the run is infeasible. The opponent is an

@@ -1,6 +1,6 @@
 """pps-auto with one part left out at a time, as a Markdown table of mean scores.
 
-    python experiments/auto_ablation.py [--seeds N] [--parts PART ...]
+    python experiments/benchmarks/auto_ablation.py [--seeds N] [--parts PART ...]
 
 An ordinary problem is scored as in ordinary_problems.py, where higher is better. The others have
 their IGD. All return 100 points.

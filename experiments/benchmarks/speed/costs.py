@@ -6,9 +6,9 @@ from functools import partial
 from statistics import median
 
 import torch
+from benchmarks.speed import fresh, markdown, timing
+from benchmarks.speed.timing import Job
 
-from speed import fresh, markdown, timing
-from speed.timing import Job
 from torchpps import kernels
 from torchpps.algorithms import ALGORITHMS
 

@@ -10,18 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from benchmarks.speed import timing
+from benchmarks.speed.timing import Job
 
 import torchpps as tp
-from speed import timing
-from speed.timing import Job
 
 
 def measure(task: str, job: Job, **environment: str) -> Any:
     """The result of one of the tasks below, from a new interpreter."""
-    folders = [str(Path(__file__).resolve().parent.parent), os.environ.get("PYTHONPATH")]
+    folders = [str(Path(__file__).resolve().parents[2]), os.environ.get("PYTHONPATH")]
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
     done = subprocess.run(
-        [sys.executable, "-m", "speed.fresh", task, json.dumps(asdict(job))],
+        [sys.executable, "-m", "benchmarks.speed.fresh", task, json.dumps(asdict(job))],
         env=os.environ | environment,
         stdout=subprocess.PIPE,
         check=True,

@@ -8,10 +8,10 @@ from statistics import median
 from unittest import mock
 
 import torch
+from benchmarks.speed import counting, markdown, timing
+from benchmarks.speed.timing import Job
 
 import torchpps as tp
-from speed import counting, markdown, timing
-from speed.timing import Job
 from torchpps.engine import devices
 from torchpps.engine.convoy import Convoy
 from torchpps.engine.optimizer import course_of
