@@ -142,6 +142,33 @@ def test_a_windows_code_page_is_read(saved):
     assert read_points(path, ["длина", "ширина"]).tolist() == [[2, 1]]
 
 
+LABELS = {
+    "gb18030": ["改进算法", "本文"],
+    "cp932": ["提案手法", "アルゴリズム"],
+    "cp949": ["제안기법", "기존"],
+    "cp1251": ["Наш метод", "балка"],
+}
+
+
+def labels_read(saved, labels, encoding):
+    text = "".join(f"mw1,{label},{seed},0.5\n" for label in labels for seed in range(9))
+    table = read_table(saved(f"problem,algorithm,seed,igd\n{text}".encode(encoding)))
+    return [row.cells[1] for row in table.rows[::9]]
+
+
+@pytest.mark.parametrize(("encoding", "labels"), LABELS.items())
+def test_another_code_page_is_guessed_and_named(saved, encoding, labels):
+    for some in (labels, labels[:1], labels[1:]):
+        with pytest.warns(UserWarning, match=f"encoding {encoding}, which gives '{some[0]}'"):
+            assert labels_read(saved, some, encoding) == some
+
+
+@pytest.mark.filterwarnings("error")
+def test_western_labels_need_no_warning(saved):
+    labels = ["Größe", "méthode à côté", "µGA", "NSGA\N{EN DASH}II", "função", "90 °C"]
+    assert labels_read(saved, labels, "cp1252") == labels
+
+
 def test_undecodable_data_is_refused(saved):
     with pytest.raises(ValueError, match=r"line 2 .* UTF-8"):
         read_table(saved(b"name,igd\nM\x81ller,1\n"))
