@@ -201,3 +201,24 @@ def test_a_simulator_that_is_killed_twice_ends_as_an_unbroken_one(root, tmp_path
     assert resumed[0].invalid_evaluations > 0
     assert set(calls) == set(unbroken)
     assert 2 <= len(calls) - len(unbroken) <= 2 * 3
+
+
+def test_the_first_call_ends_a_resume_with_another_tolerance(tmp_path):
+    calls = []
+
+    def within(tolerance):
+        def function(x):
+            calls.append(tolerance)
+            if x[0] > 0.8:  # A failure's tolerance decides nothing.
+                return tp.Evaluation([math.nan] * 2, eq=math.nan)
+            return tp.Evaluation([x[0], -x[0]], eq=x[1] - 0.5, tolerance=tolerance)
+
+        return function
+
+    run(within(0.3), checkpoint=tmp_path / "c", callback=lambda optimizer: True)
+    with pytest.raises(ValueError, match=r"tolerance=0\.1, but its earlier calls had 0\.3"):
+        run(within(0.1), checkpoint=tmp_path / "c")
+    assert calls.count(0.1) < 4
+    resumed, unbroken = run(within(0.3), checkpoint=tmp_path / "c"), run(within(0.3))
+    assert_same_results(resumed, unbroken)
+    assert resumed.evaluated()["feasible"].tolist() == unbroken.evaluated()["feasible"].tolist()

@@ -118,3 +118,50 @@ def test_a_front_in_a_data_frame_is_matched_by_name(result):
     assert torch.equal(result.igd(front), result.igd(points))
     assert unit_problem(front=front, **NAMES).pareto_front().tolist() == points
     assert unit_problem(front=pd.DataFrame(points)).pareto_front().tolist() == points
+
+
+def test_designs_are_counted_and_selected_and_still_unpack(result):
+    front = result.merged_front()
+    x, f, _ = front
+    assert (len(front), front.size) == (3, len(x))
+    assert front[1] is f
+    table = pd.DataFrame(front.table())
+    is_wanted = table["stress"] >= 50
+    wanted = front.select(is_wanted)
+    assert 0 < wanted.size < front.size
+    assert pd.DataFrame(wanted.table()).equals(table[is_wanted].reset_index(drop=True))
+    cheapest = wanted.best("cost")
+    assert cheapest.x.tolist() == x[table[is_wanted]["cost"].idxmin()].tolist()
+    assert cheapest.outputs.extras["stress"] == 100 * cheapest.x[0]
+    assert (cheapest.size, cheapest.best(1).f.tolist()) == (1, cheapest.f.tolist())
+    for rows in ([2, 0], slice(2), -1, f[:, 1].argmin(), f[:, 0] < 0.5):
+        assert torch.equal(front.select(rows).x, x[rows])
+
+
+def test_a_wrong_selection_is_refused(result):
+    front = result.merged_front()
+    with pytest.raises(ValueError, match="no design"):
+        front.select([]).best("cost")
+    with pytest.raises(ValueError, match="did you mean 'cost'"):
+        front.best("costs")
+    with pytest.raises(ValueError, match=f"give {front.size} truth values"):
+        front.select([True])
+    with pytest.raises(TypeError, match="indices or truth values"):
+        front.select("cost < 5")
+    with pytest.raises(IndexError, match="beyond"):
+        front.select(front.size)
+
+
+def test_the_best_of_a_maximized_objective_is_its_greatest():
+    problem = unit_problem(lambda x: [x[:, 0], x[:, 0]], maximize=["risk"], **NAMES)
+    front = solve(problem, "pps-m2m", "cpu", population=10, generations=10).merged_front()
+    assert front.best("risk").f[1] == front.f.max() > front.best("cost").f[1] == front.f.min()
+
+
+def test_weights_may_be_given_by_name(result):
+    expected = result.compromise([5, 1]).x.tolist()
+    assert expected != result.compromise([1, 5]).x.tolist()
+    for weights in ({"risk": 1, "cost": 5}, pd.Series({"risk": 1, "cost": 5})):
+        assert result.compromise(weights).x.tolist() == expected
+    with pytest.raises(ValueError, match=r"lacks \['risk'\]"):
+        result.compromise({"cost": 2})

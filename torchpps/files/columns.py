@@ -1,5 +1,6 @@
 """Which of a table's columns hold the named variables or objectives, in a file or in memory."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
@@ -41,6 +42,28 @@ def match_columns(
             f"name every column in the header ({wanted})"
         )
     return columns
+
+
+@functools.lru_cache(maxsize=64)
+def _order_by_name(source: str, labels: tuple[str, ...], names: tuple[str, ...]) -> tuple[int, ...]:
+    """The column of each name, among as many `labels`. Labels that are no names count by place."""
+    found = _headed(source, labels, range(len(labels)), names)
+    found |= _headed_with_bare_units(labels, names, found)
+    if len(found) == len(names):
+        return tuple(found[name] for name in names)
+    if any(names[column] != name for name, column in found.items()):
+        raise ValueError(
+            f"{source} has the columns {list(labels)}, which match {list(names)} only in part and "
+            "in another order; give every column its name, or give a plain array"
+        )
+    return tuple(range(len(names)))
+
+
+def in_order_of(source: str, values: Any, labels: tuple[str, ...] | None, names: Any) -> Any:
+    """An array or tensor whose last axis has `labels`, in the order of `names` if there are any."""
+    if not (labels and names and values.shape[-1:] == (len(labels),) == (len(names),)):
+        return values
+    return values[..., list(_order_by_name(source, labels, tuple(names)))]
 
 
 def named_rows(source: str, given: Any, names: Sequence[str]) -> Any:

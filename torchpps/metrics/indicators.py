@@ -7,6 +7,8 @@ import moocore
 import numpy as np
 from torch import Tensor
 
+from torchpps.files.arrays import plain_array
+
 
 def igd(points: Any, front: Any) -> float:
     """The mean distance from each point of `front` to the nearest of `points`; inf for none."""
@@ -59,7 +61,7 @@ def reference_around(points: Any) -> np.ndarray:
 def as_array(values: Any) -> np.ndarray:
     if isinstance(values, Tensor):
         return values.detach().cpu().double().numpy()
-    return np.asarray(values, dtype=np.float64)
+    return np.asarray(plain_array(values), dtype=np.float64)
 
 
 def _with_front(points: Any, front: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -1,15 +1,23 @@
 """Wrappers that give functions from outside torch the batched torch interface."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torchpps.files.arrays import labels_of, plain_array
+from torchpps.files.columns import in_order_of
+
 
 def to_numpy(x: Tensor) -> np.ndarray:
     return x.detach().cpu().double().numpy()
+
+
+def named_points(source: str, given: Any, names: Sequence[str]) -> np.ndarray:
+    """Points as an array, with the columns of a DataFrame or Series in the order of `names`."""
+    return in_order_of(source, plain_array(given), labels_of(given), names)
 
 
 @dataclass(frozen=True)
@@ -30,3 +38,25 @@ class PointwiseRepair:
 
     def __call__(self, x: Tensor) -> Any:
         return [self.function(point) for point in to_numpy(x)]
+
+
+@dataclass(frozen=True)
+class NamedRepair:
+    """A repair whose DataFrame, or whose Series for each point, is matched to the variables."""
+
+    repair: Callable[[Tensor], Any]
+    names: tuple[str, ...]
+
+    def __call__(self, x: Tensor) -> Any:
+        returned = self.repair(x)
+        if not isinstance(returned, list):
+            return self._in_order(returned)
+        rows = map(self._in_order, returned)
+        return [
+            row[0] if getattr(row, "shape", ()) == (1, len(self.names)) else row for row in rows
+        ]
+
+    def _in_order(self, points: Any) -> Any:
+        if isinstance(points, Tensor) or not labels_of(points):
+            return points
+        return named_points("what repair returns", points, self.names)

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
+
+from torchpps.files.arrays import plain_array
 
 Shape = tuple[int, ...]
 
@@ -20,6 +23,9 @@ class Blocks(NamedTuple):
     def columns(self, kind: str, batch: Shape) -> tuple[Tensor, tuple[str, ...] | None]:
         """The values, `(*batch, columns)`, and a name for each column if the pieces had names."""
         if not all(batch in (shape, shape[:-1]) for shape in self.shapes):
+            if not batch and all(map(_is_one_row, self.shapes)):
+                values, names = self.columns(kind, (1,))
+                return values[0], names
             if self.names or len(set(self.shapes)) > 1:
                 raise _uneven(kind, self.shapes)
             return with_last_axis(kind, self.joined, batch), None
@@ -65,6 +71,8 @@ def with_last_axis(kind: str, values: Tensor, batch: Shape) -> Tensor:
         return values.unsqueeze(-1)
     if shape and shape[:-1] == batch:
         return values
+    if not batch and _is_one_row(shape):
+        return values[0]
     columns = "objectives" if kind == "f" else "constraints"
     expected = ", ".join([*map(str, batch), columns])
     transposed = shape[1:] == batch
@@ -73,12 +81,8 @@ def with_last_axis(kind: str, values: Tensor, batch: Shape) -> Tensor:
 
 
 def as_tensor(kind: str, values: Any, *, takes_truth: bool = False) -> Tensor:
-    if not isinstance(values, Tensor):
-        array = np.asarray(values)
-        if array.dtype.kind not in "biufc":
-            got = f"an array of {array.dtype}" if array.ndim else type(values).__name__
-            raise TypeError(f"{kind} must be a tensor, an array or a list of columns, got {got}")
-        values = torch.from_numpy(array.copy())
+    if type(values) is not Tensor:
+        values = _converted(kind, values)
     if values.is_floating_point():
         return values
     if values.dtype == torch.bool and not takes_truth:
@@ -89,6 +93,22 @@ def as_tensor(kind: str, values: Any, *, takes_truth: bool = False) -> Tensor:
     if values.is_complex():
         raise TypeError(f"{kind} must hold real numbers, got {values.dtype}")
     return values.to(torch.float32 if values.device.type == "mps" else torch.float64)
+
+
+def _converted(kind: str, values: Any) -> Tensor:
+    """With NaN for whatever is masked or missing."""
+    if isinstance(values, Tensor):
+        return values.to_tensor(torch.nan) if isinstance(values, MaskedTensor) else values
+    array = plain_array(values)
+    if array.dtype.kind not in "biufc":
+        got = f"an array of {array.dtype}" if array.ndim else type(values).__name__
+        raise TypeError(f"{kind} must be a tensor, an array or a list of columns, got {got}")
+    return torch.from_numpy(array.copy())
+
+
+def _is_one_row(shape: Shape) -> bool:
+    """As a model's prediction for a single point is."""
+    return len(shape) <= 2 and shape[:1] == (1,)
 
 
 def _uneven(kind: str, shapes: tuple[Shape, ...]) -> ValueError:

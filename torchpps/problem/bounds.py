@@ -1,18 +1,18 @@
 """Checks on a problem's bounds, names and index lists."""
 
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpps.checks import whole_number
+from torchpps.checks import unknown_name, whole_number
 
 
-def checked_bounds(lower: Any, upper: Any, names: Any) -> tuple[Tensor, Tensor, tuple[str, ...]]:
-    """The bounds as float64 tensors on the CPU, and a name for each variable."""
-    lows, highs = as_list("lower", lower), as_list("upper", upper)
+def checked_variable_names(lows: list[Any], highs: list[Any], names: Any) -> tuple[str, ...]:
+    """A name for each pair of bounds."""
     if len(lows) != len(highs):
         raise ValueError(
             f"lower has {len(lows)} values and upper has {len(highs)}: "
@@ -21,7 +21,13 @@ def checked_bounds(lower: Any, upper: Any, names: Any) -> tuple[Tensor, Tensor, 
     named = checked_names("variable_names", names) or tuple(f"x{i}" for i in range(len(lows)))
     if len(named) != len(lows):
         raise ValueError(f"variable_names has {len(named)} names for {len(lows)} variables")
-    for index, name in enumerate(named):
+    return named
+
+
+def checked_bounds(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+    """The bounds as float64 tensors on the CPU."""
+    lows, highs = list(lower), list(upper)
+    for index, name in enumerate(names):
         variable = f"variable {index} ({name})"
         lows[index] = _finite("lower", lows[index], variable)
         highs[index] = _finite("upper", highs[index], variable)
@@ -30,7 +36,7 @@ def checked_bounds(lower: Any, upper: Any, names: Any) -> tuple[Tensor, Tensor, 
                 f"lower is above upper for {variable}: {lows[index]} > {highs[index]}; swap them"
             )
     both = torch.tensor([lows, highs], dtype=torch.float64, device="cpu")
-    return both[0], both[1], named
+    return both[0], both[1]
 
 
 def checked_names(argument: str, names: Any) -> tuple[str, ...] | None:
@@ -44,16 +50,31 @@ def checked_names(argument: str, names: Any) -> tuple[str, ...] | None:
     return listed
 
 
-def checked_indices(argument: str, indices: Any, count: int | None) -> tuple[int, ...]:
-    """Sorted indices below `count`, where that is known."""
+def checked_indices(argument: str, indices: Any, names: Sequence[str] | None) -> tuple[int, ...]:
+    """The sorted indices for a list of indices and of `names`, which only objectives may lack."""
     if hasattr(indices, "tolist"):
         indices = indices.tolist()
     if isinstance(indices, str) or not isinstance(indices, Iterable):
-        raise TypeError(f"{argument} must be a list of indices such as [0], got {indices!r}")
-    listed = sorted({whole_number(f"each index in {argument}", i, least=0) for i in indices})
-    if count is not None and listed and listed[-1] >= count:
-        raise ValueError(f"{argument} lists index {listed[-1]}, but indices end at {count - 1}")
-    return tuple(listed)
+        raise TypeError(
+            f"{argument} must be a list of indices such as [0], or of names, got {indices!r}"
+        )
+    return tuple(sorted({index_of(argument, each, names) for each in indices}))
+
+
+def index_of(argument: str, given: Any, names: Sequence[str] | None) -> int:
+    """The place among `names` of one that is given by its name or its index."""
+    if not isinstance(given, str):
+        index = whole_number(f"each index in {argument}", given, least=0)
+        if names is not None and index >= len(names):
+            raise ValueError(f"{argument} lists index {index}, but indices end at {len(names) - 1}")
+        return index
+    if names is None:
+        if numbered := re.fullmatch(r"f([1-9]\d*)", given):
+            return int(numbered[1]) - 1
+        raise ValueError(f"{argument} lists {given!r}; give objective_names too, or list indices")
+    if given not in names:
+        raise ValueError(f"{argument}: {unknown_name('name', given, names)}")
+    return names.index(given)
 
 
 def as_list(argument: str, bound: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """What a problem's function returns: objectives, constraints and further outputs."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchpps.checks import real_number, suggests_options
+from torchpps.files.arrays import labels_of
+from torchpps.files.columns import in_order_of
 from torchpps.problem import blocks
 from torchpps.problem.blocks import Blocks, Shape
 
@@ -24,8 +27,12 @@ class Evaluation:
     A point is feasible where `le` <= 0, `ge` >= 0 and |`eq`| <= `tolerance`. Each is a tensor or
     array, with or without a last axis, or a list of columns and blocks of columns. Constraints in
     a dict keep their names in tables. `extras` are further outputs by name, which the search
-    ignores and results keep.
+    ignores and results keep. A masked or missing value counts as NaN, and the columns of a
+    DataFrame or Series `f` are matched to the problem's `objective_names`.
     """
+
+    _labels: tuple[str, ...] | None = None  # Of the columns of f.
+    _is_table = False  # Whether f came from pandas, which has no axis for the runs.
 
     @suggests_options
     def __init__(
@@ -70,7 +77,13 @@ class Evaluation:
         return self._joined(kind, values)
 
     def _joined(self, kind: str, values: Any) -> Tensor:
-        if isinstance(values, Tensor) or not isinstance(values, list | tuple | Mapping):
+        if isinstance(values, Tensor):
+            return blocks.as_tensor(kind, values)
+        if kind == "f":
+            first = values[0] if isinstance(values, list | tuple) and values else values
+            if not isinstance(first, Tensor) or type(values) is not list:
+                self._labels, self._is_table = labels_of(values), hasattr(first, "iloc")
+        if not isinstance(values, list | tuple | Mapping):
             return blocks.as_tensor(kind, values)
         self._blocks[kind] = blocks.join(kind, values)
         return self._blocks[kind].joined
@@ -107,15 +120,22 @@ def violations(evaluation: Evaluation, signed: Tensor | None = None) -> Tensor:
 
 
 def matched(
-    returned: Evaluation | Values, x: Tensor, batch: Sequence[int] | None = None
+    returned: Evaluation | Values,
+    x: Tensor,
+    batch: Sequence[int] | None = None,
+    *,
+    objective_names: Sequence[str] | None = None,
 ) -> Evaluation:
     """`returned` checked against the points `x`, in their dtype and device, with last axes.
 
     `batch` gives the leading axes a new shape, for points that were flattened to evaluate them.
+    Objectives that come with names are put in the order of `objective_names`.
     """
     given = returned if isinstance(returned, Evaluation) else Evaluation(returned)
     expected = tuple(x.shape[:-1])
     shape = expected if batch is None else tuple(batch)
+    if given._is_table and len(expected) > 1 and len(given.f) == math.prod(expected):
+        return matched(returned, x.flatten(0, -2), shape, objective_names=objective_names)
 
     def placed(values: Tensor) -> Tensor:
         if (values.dtype, values.device) != (x.dtype, x.device):
@@ -131,6 +151,8 @@ def matched(
             if named:
                 names[kind] = named
     _check_objectives(returned, given, parts["f"].shape[-1])
+    if given._labels:
+        parts["f"] = in_order_of("f", parts["f"], given._labels, objective_names)
     for name, values in given.extras.items():
         if values.shape[: len(expected)] != expected:
             raise ValueError(
@@ -179,6 +201,8 @@ def _check_objectives(returned: Any, given: Evaluation, objectives: int) -> None
 
 
 def _as_extras(extras: Any) -> dict[str, Tensor]:
+    if not isinstance(extras, Mapping) and labels_of(extras) and hasattr(extras, "items"):
+        extras = dict(extras.items())
     if not isinstance(extras, Mapping):
         raise TypeError(
             f'extras must be a dict such as {{"stress": values}}, got {type(extras).__name__}'

@@ -16,6 +16,10 @@ from torchpps.problem.outputs import OutputSpec, outputs_of
 class ModuleFunction:
     """Applies a function of one model to a batch of parameter vectors."""
 
+    # The problem's options, once it has checked them.
+    noisy = False
+    objective_names: tuple[str, ...] | None = None
+
     def __init__(self, module: nn.Module, function: Callable[[Any], Any]) -> None:
         self._shapes = {name: p.shape for name, p in _parameters(module).items() if p.requires_grad}
         if not sum(shape.numel() for shape in self._shapes.values()):
@@ -42,12 +46,22 @@ class ModuleFunction:
             state = {f"model.{name}": v for name, v in (fixed | self._split(point)).items()}
             returned = torch.func.functional_call(self._trial, state, ())
             _check_one_row(returned)
-            one = matched(returned, point)
+            one = matched(returned, point, objective_names=self.objective_names)
             specs.append(OutputSpec.of(one))
             return one.f, outputs_of(one)  # vmap passes out tensors only.
 
-        with _inputs_like(model, x), _plain_attention():
-            f, outputs = torch.func.vmap(evaluate)(x)
+        # Candidates that share a mini-batch are compared fairly.
+        batched = torch.func.vmap(evaluate, randomness="same" if self.noisy else "error")
+        try:
+            with _inputs_like(model, x), _plain_attention():
+                f, outputs = batched(x)
+        except RuntimeError as error:
+            if "randomness error mode" not in str(error):
+                raise
+            raise ValueError(
+                "the function draws random numbers, as for a mini-batch; pass noisy=True to "
+                "from_module, or draw them once outside the function"
+            ) from error
         return specs[0].evaluation(f, outputs)
 
     def load(self, module: nn.Module, point: Tensor) -> None:

@@ -86,7 +86,8 @@ class OutputSpec(NamedTuple):
         names = [name for _, name in self.constraints] + [name for name, _ in self.extras]
         listed = ", ".join(names if len(names) <= 6 else [*names[:4], "...", names[-1]])
         counts = f"{self.objectives} objectives, {len(self.constraints)} constraints"
-        return f"{counts} and {len(self.extra_names)} extras" + f" ({listed})" * bool(names)
+        text = f"{counts} and {len(self.extra_names)} extras" + f" ({listed})" * bool(names)
+        return text + f" with tolerance {self.tolerance}" * bool(self.eq)
 
 
 def outputs_of(evaluation: Evaluation) -> Tensor:

@@ -3,10 +3,11 @@
 import functools
 import json
 import queue
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +19,13 @@ from torchpps.problem.evaluation import Evaluation, matched
 from torchpps.problem.outputs import OutputSpec, outputs_of
 
 Key = tuple[bytes, str]
+
+
+class Finished(NamedTuple):
+    """What comes back from a call, which may have run in another process."""
+
+    entry: Entry
+    returned_lists: bool = False  # As in `return [f], [g]`.
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,7 @@ class PointwiseFunction:
     objectives: int = 2
     record: Record | None = None
     generation: int = 0
+    objective_names: tuple[str, ...] | None = None
 
     def __call__(self, x: Tensor) -> Evaluation:
         keys = [
@@ -43,20 +52,41 @@ class PointwiseFunction:
             key: self.record.find(*key) if self.record else None for key in dict.fromkeys(keys)
         }
 
-        def keep(entry: Entry) -> None:
+        recorded_tolerance = functools.cache(self._recorded_tolerance)
+        returned_lists = False
+
+        def keep(finished: Finished) -> None:
+            nonlocal returned_lists
+            entry = finished.entry
+            if (tolerance := _tolerance_of(entry)) is not None:
+                _check_tolerance(tolerance, recorded_tolerance())
+            returned_lists |= finished.returned_lists
             known[entry.x, entry.turn] = entry
             if self.record:
                 self.record.add(entry)
 
-        call = functools.partial(_call, self.function, self.forgives_errors, self.names)
+        call = functools.partial(
+            _call, self.function, self.forgives_errors, self.names, self.objective_names
+        )
         new = [key for key, entry in known.items() if entry is None]
         if isinstance(self.executor, Executor):
             _call_together(self.executor, call, new, keep)
         else:
-            for entry in (map if self.executor is None else self.executor.map)(call, new):
-                keep(entry)
+            for finished in (map if self.executor is None else self.executor.map)(call, new):
+                keep(finished)
+        if returned_lists and not self.generation and not self.objective_names:
+            warnings.warn(
+                "the function returned lists, as in `return [f], [g]`, and each counts as an "
+                "objective; return Evaluation([f], le=[g]) if g is a constraint, or else [f, g]",
+                stacklevel=1,
+            )
         entries = [found for key in keys if (found := known[key])]
         return evaluation_of(entries, common_spec(entries, self.objectives))
+
+    def _recorded_tolerance(self) -> float | None:
+        """That of the first call in the record that worked and had equalities."""
+        entries = self.record.entries() if self.record and not self.record.is_full else ()
+        return next((each for each in map(_tolerance_of, entries) if each is not None), None)
 
 
 def common_spec(entries: Iterable[Entry], objectives: int) -> OutputSpec:
@@ -89,15 +119,19 @@ def evaluation_of(entries: Sequence[Entry], spec: OutputSpec) -> Evaluation:
 
 
 def _call(
-    function: Callable[[np.ndarray], Any], forgives_errors: bool, names: Sequence[str], key: Key
-) -> Entry:
+    function: Callable[[np.ndarray], Any],
+    forgives_errors: bool,
+    names: Sequence[str],
+    objective_names: Sequence[str] | None,
+    key: Key,
+) -> Finished:
     """As bytes: a tensor that leaves a worker process holds a file open, and files run out."""
     point = np.frombuffer(key[0])
     try:
         returned = function(point.copy())
     except Exception as error:
         if forgives_errors:
-            return Entry(*key, "", b"", f"{type(error).__name__}: {error}")
+            return Finished(Entry(*key, "", b"", f"{type(error).__name__}: {error}"))
         place = ", ".join(map("{} = {!r}".format, names, point.tolist()))
         error.add_note(
             f"The function raised this at the point {place}. To count such points as invalid "
@@ -106,22 +140,27 @@ def _call(
         raise
     pieces = returned if isinstance(returned, list | tuple) else [returned]
     if any(piece is None for piece in pieces):
-        return Entry(*key, "", b"")
-    one = matched(returned, torch.empty(0, dtype=torch.float64, device="cpu"))
+        return Finished(Entry(*key, "", b""))
+    no_batch = torch.empty(0, dtype=torch.float64, device="cpu")
+    one = matched(returned, no_batch, objective_names=objective_names)
     values = to_numpy(torch.cat([one.f, outputs_of(one)])).tobytes()
-    return Entry(*key, _written(OutputSpec.of(one)), values)
+    returned_lists = len(pieces) > 1 and isinstance(pieces[-1], list | tuple)
+    return Finished(Entry(*key, _written(OutputSpec.of(one)), values), returned_lists)
 
 
 def _call_together(
-    executor: Executor, call: Callable[[Key], Entry], keys: list[Key], keep: Callable[[Entry], None]
+    executor: Executor,
+    call: Callable[[Key], Finished],
+    keys: list[Key],
+    keep: Callable[[Finished], None],
 ) -> None:
     """After an error or Ctrl-C no further call starts, and those under way are still kept."""
-    futures: list[Future[Entry]] = []
+    futures: list[Future[Finished]] = []
     endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
     settled: list[Future[None]] = []
 
     # This runs before the worker's thread takes its next point, so a kill loses nothing finished.
-    def finish(done: Future[None], future: Future[Entry]) -> None:
+    def finish(done: Future[None], future: Future[Finished]) -> None:
         try:
             if not future.cancelled():
                 keep(future.result())
@@ -143,6 +182,21 @@ def _call_together(
         for future in reversed(futures):
             future.cancel()
         wait(settled)
+
+
+def _tolerance_of(entry: Entry) -> float | None:
+    """None where it decides nothing: without equalities, or for a call that failed."""
+    if not entry.spec or not (spec := _parsed(entry.spec)).eq:
+        return None
+    return None if _has_failed(spec, np.frombuffer(entry.returned)) else spec.tolerance
+
+
+def _check_tolerance(tolerance: float, recorded: float | None) -> None:
+    if recorded is not None and tolerance != recorded:
+        raise ValueError(
+            f"the function returned tolerance={tolerance}, but its earlier calls had {recorded}; "
+            "keep that tolerance, or start a new run without the old checkpoint"
+        )
 
 
 def _has_failed(spec: OutputSpec, values: np.ndarray) -> bool:

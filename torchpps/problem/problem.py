@@ -13,11 +13,18 @@ import torch
 from torch import Tensor, nn
 
 from torchpps.checks import flag, real_number, suggests_options, unknown_name
+from torchpps.files.arrays import plain_array
 from torchpps.files.columns import objective_rows
 from torchpps.files.record import Record
 from torchpps.interop.pymoo.problem import PymooFunction
-from torchpps.problem.adapters import NumpyFunction, PointwiseRepair
-from torchpps.problem.bounds import as_list, checked_bounds, checked_indices, checked_names
+from torchpps.problem.adapters import NamedRepair, NumpyFunction, PointwiseRepair, named_points
+from torchpps.problem.bounds import (
+    as_list,
+    checked_bounds,
+    checked_indices,
+    checked_names,
+    checked_variable_names,
+)
 from torchpps.problem.evaluation import Evaluation, Values, matched
 from torchpps.problem.gradients import Jacobian, differentiate, no_gradient
 from torchpps.problem.module_function import ModuleFunction
@@ -34,11 +41,11 @@ class Problem:
         function: A torch function, or None to evaluate elsewhere through `Optimizer`.
         lower: Each variable's least value.
         upper: Each variable's greatest value.
-        maximize: Indices of the objectives to maximize. The others are minimized.
-        integers: Indices of the variables that take whole values.
-        log: Indices of the variables to search on a logarithmic scale.
-        choices: By a variable's index, the only values that it takes. Its bounds may be None.
-            For options that are not numbers, the function gets the option's position in the list.
+        maximize: Indices or names of the objectives to maximize. The others are minimized.
+        integers: Indices or names of the variables that take whole values.
+        log: Indices or names of the variables to search on a logarithmic scale.
+        choices: By a variable's index or name, the only values that it takes. Its bounds may be
+            None. Unless all are numbers, the function gets the option's position in the list.
         repair: Maps points to acceptable ones before they are evaluated. It takes points as the
             function does, and results hold what it returns.
         noisy: The function may give other values for the same point.
@@ -56,10 +63,10 @@ class Problem:
         lower: Values,
         upper: Values,
         *,
-        maximize: Sequence[int] = (),
-        integers: Sequence[int] = (),
-        log: Sequence[int] = (),
-        choices: Mapping[int, Sequence[Any]] | None = None,
+        maximize: Sequence[int | str] = (),
+        integers: Sequence[int | str] = (),
+        log: Sequence[int | str] = (),
+        choices: Mapping[Any, Sequence[Any]] | None = None,
         repair: Callable[[Any], Any] | None = None,
         noisy: bool = False,
         name: str = "problem",
@@ -74,15 +81,15 @@ class Problem:
             raise TypeError(f"name must be a non-empty string, got {name!r}")
         self.name = name
         lower, upper = as_list("lower", lower), as_list("upper", upper)
-        self.choices = checked_choices(choices, min(len(lower), len(upper)))
+        self.variable_names = names = checked_variable_names(lower, upper, variable_names)
+        self.choices = checked_choices(choices, names)
         lower, upper = bounds_with_choices(lower, upper, self.choices)
-        self.lower, self.upper, self.variable_names = checked_bounds(lower, upper, variable_names)
+        self.lower, self.upper = checked_bounds(lower, upper, names)
         self.objective_names = checked_names("objective_names", objective_names)
-        objectives = len(self.objective_names) if self.objective_names else None
-        self.maximize = checked_indices("maximize", maximize, objectives)
+        self.maximize = checked_indices("maximize", maximize, self.objective_names or None)
         # A catalogue is searched by position, whatever else is said of its variable.
         self.integers, self.log = (
-            tuple(i for i in checked_indices(kind, given, self.variables) if i not in self.choices)
+            tuple(i for i in checked_indices(kind, given, names) if i not in self.choices)
             for kind, given in (("integers", integers), ("log", log))
         )
         check_bounds_of_kinds(self.lower, self.upper, self.variable_names, self.integers, self.log)
@@ -135,6 +142,7 @@ class Problem:
             each,
             noisy=problem.noisy,
             names=problem.variable_names,
+            objective_names=problem.objective_names,
             objectives=_likely_objectives(problem),
         )
         return problem
@@ -149,7 +157,11 @@ class Problem:
         options = _with_adapted_repair(options, lambda f: functools.partial(function.repaired, f))
         found = function.arguments
         if isinstance(options.get("choices"), Mapping):
-            options["choices"] = {**found["choices"], **options["choices"]}
+            names = checked_variable_names(
+                found["lower"], found["upper"], (found | options)["variable_names"]
+            )
+            own = {i: v for i, v in found["choices"].items() if names[i] not in options["choices"]}
+            options["choices"] = {**own, **options["choices"]}
         return cls.from_numpy(function, **(found | options))
 
     @classmethod
@@ -165,13 +177,17 @@ class Problem:
 
         `function(model)` scores one candidate: `model` is a copy of the module, in evaluation mode,
         that holds the candidate's parameters. `torch.func.vmap` runs it on the whole population.
+        With `noisy=True` it may draw random numbers, such as a mini-batch, and all candidates of
+        one call get the same ones.
         """
         if real_number("bound", bound) <= 0:
             raise ValueError(f"bound must be above 0, got {bound}")
         batched = ModuleFunction(module, _check_callable(function))
         names = batched.variable_names
         found: dict[str, Any] = {"variable_names": names}
-        return cls(batched, [-bound] * len(names), [bound] * len(names), **(found | options))
+        problem = cls(batched, [-bound] * len(names), [bound] * len(names), **(found | options))
+        batched.noisy, batched.objective_names = problem.noisy, problem.objective_names
+        return problem
 
     @property
     def variables(self) -> int:
@@ -184,7 +200,7 @@ class Problem:
             raise ValueError(
                 f"{self.name} has no function; give it one, or use Optimizer's ask and tell"
             )
-        points = _as_points(x)
+        points = _as_points(x, self.variable_names)
         if points.shape[-1:] != (self.variables,):
             raise ValueError(f"x has shape {tuple(points.shape)}, expected (..., {self.variables})")
         flat = points.reshape(-1, self.variables)
@@ -196,7 +212,9 @@ class Problem:
             if not runs_outside_torch(self):
                 _refuse_mixed_dtypes(error, flat.dtype)
             raise
-        evaluation = matched(returned, flat, points.shape[:-1])
+        evaluation = matched(
+            returned, flat, points.shape[:-1], objective_names=self.objective_names
+        )
         check_objective_count(self, evaluation.f.shape[-1])
         return evaluation
 
@@ -206,13 +224,13 @@ class Problem:
         It takes one backward pass a row, over all points at once.
         """
         require_torch_function(self, "jacobian")
-        return differentiate(self.evaluate, _as_points(x), "jacobian")[1]
+        return differentiate(self.evaluate, _as_points(x, self.variable_names), "jacobian")[1]
 
     def load_into(self, module: nn.Module, x: Tensor | np.ndarray | Sequence[float]) -> None:
         """Set the module's parameters to one point of a problem made by `from_module`."""
         if not isinstance(self._function, ModuleFunction):
             raise ValueError(f"{self.name} has no module; load_into is for Problem.from_module")
-        point = _as_points(x)
+        point = _as_points(x, self.variable_names)
         if point.shape != (self.variables,):
             raise ValueError(
                 f"x has shape {tuple(point.shape)}, expected ({self.variables},): "
@@ -227,7 +245,9 @@ class Problem:
         given = self._front() if callable(self._front) else self._front
         given = objective_rows(given, self.objective_names)
         front = (
-            given.detach().cpu() if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+            given.detach().cpu()
+            if isinstance(given, Tensor)
+            else torch.from_numpy(plain_array(given).copy())
         )
         if front.ndim != 2 or not len(front) or not front.isfinite().all():
             raise ValueError(
@@ -246,7 +266,8 @@ def function_of(problem: Problem) -> Callable[[Tensor], Evaluation | Values] | N
 
 def repair_of(problem: Problem) -> Callable[[Tensor], Any] | None:
     """The repair, as a function of a tensor `(points, variables)`."""
-    return problem._repair
+    repair = problem._repair
+    return None if repair is None else NamedRepair(repair, problem.variable_names)
 
 
 def with_record(problem: Problem, record: Record, generation: int) -> Problem:
@@ -322,8 +343,8 @@ def check_objective_count(problem: Problem, objectives: int) -> None:
             raise ValueError(f"{option} has {len(given)} values, but f has {objectives} objectives")
 
 
-def _as_points(x: Tensor | np.ndarray | Sequence[Any]) -> Tensor:
-    points = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
+def _as_points(x: Tensor | np.ndarray | Sequence[Any], names: Sequence[str]) -> Tensor:
+    points = x if isinstance(x, Tensor) else torch.from_numpy(np.array(named_points("x", x, names)))
     return points if points.is_floating_point() else points.to(torch.get_default_dtype())
 
 

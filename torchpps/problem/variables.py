@@ -2,13 +2,14 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchpps.problem.bounds import as_list, checked_indices
+from torchpps.problem.bounds import as_list, index_of
 
 # A catalogue's numbers in rising order, or else the names of unordered options.
 Options = tuple[Any, ...]
@@ -18,15 +19,22 @@ def is_catalogue(options: Sequence[Any]) -> bool:
     return all(isinstance(option, numbers.Real | np.bool_) for option in options)
 
 
-def checked_choices(choices: Any, variables: int) -> dict[int, Options]:
+def checked_choices(choices: Any, names: Sequence[str]) -> dict[int, Options]:
     if choices is None:
         return {}
     if not isinstance(choices, Mapping):
         raise TypeError(
-            f"choices must be a dict by index, such as {{1: [1.2, 2.2, 4.7]}}; got {choices!r}"
+            f"choices must be a dict by index or name, such as {{1: [1.2, 2.2, 4.7]}}; "
+            f"got {choices!r}"
         )
-    indices = checked_indices("choices", list(choices), variables)
-    return {index: _checked_options(f"choices[{index}]", choices[index]) for index in indices}
+    keys = {index_of("choices", key, names): key for key in choices}
+    if len(keys) < len(choices):
+        raise ValueError("choices has a variable both by name and by index; keep one")
+    return {i: _checked_options(f"choices[{keys[i]!r}]", choices[keys[i]]) for i in sorted(keys)}
+
+
+def option_names(options: Sequence[Any]) -> tuple[str, ...]:
+    return tuple(_name(option, place) for place, option in enumerate(options))
 
 
 def bounds_with_choices(
@@ -80,9 +88,16 @@ def _checked_options(argument: str, given: Any) -> Options:
             raise ValueError(f"{argument} must hold finite numbers, got {options}")
         kind = int if all(float(value).is_integer() for value in options) else float
         return tuple(sorted(set(map(kind, options))))
-    names = tuple(_name(option, place) for place, option in enumerate(options))
+    names = option_names(options)
     if len(set(names)) < len(names):
         raise ValueError(f"{argument} repeats an option: {names}; list each once")
+    if any(is_catalogue([option]) for option in options):
+        warnings.warn(
+            f"{argument} mixes numbers with other options, so the function gets an option's "
+            f"position (0 to {len(names) - 1}) and not its value; list only numbers, or look the "
+            f"value up by its position and list the options as text: {list(names)}",
+            stacklevel=1,
+        )
     return names
 
 

@@ -1,13 +1,17 @@
 """Points that know their names: what a user takes from a front to build."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpps.files.arrays import labels_of
+from torchpps.files.columns import in_order_of
 from torchpps.files.storage import PathLike
 from torchpps.metrics.indicators import as_array
+from torchpps.problem.bounds import index_of
 from torchpps.problem.evaluation import Evaluation
 from torchpps.results import display, export
 from torchpps.results.columns import ColumnNames, Columns
@@ -21,7 +25,10 @@ _FEW_POINTS = 10
 
 
 class Designs(Solutions):
-    """`Solutions` that print with their names, and export."""
+    """`Solutions` that print with their names, and can be selected from and exported.
+
+    `len` and indices are those of the tuple `(x, f, violation)`; see `size` and `select`.
+    """
 
     _outputs: Tensor
     # None in a copy with other fields, such as `_replace` makes, which is plain `Solutions` again.
@@ -33,12 +40,32 @@ class Designs(Solutions):
         spec = self._column_names.spec if self._column_names else None
         return None if spec is None else spec.evaluation(self.f, self._outputs)
 
+    @property
+    def size(self) -> int:
+        """The number of designs."""
+        return len(torch.atleast_2d(self.x))
+
+    def select(self, rows: Any) -> "Designs":
+        """The designs at `rows`: a truth value for each, indices or a slice, or one index."""
+        found, column_names = self._named()
+        if not isinstance(rows, slice):
+            rows = _checked_rows(rows, self.size)
+        return make_designs(found.at(rows), column_names)
+
+    def best(self, objective: int | str) -> "Designs":
+        """The design that is best in one objective, given by its name or index."""
+        found, column_names = self._named()
+        index = index_of("objective", objective, column_names.objective_names)
+        if not self.size:
+            raise ValueError("there is no design to choose from; loosen the selection")
+        values = found.f[:, index]
+        is_maximized = index in column_names.settings["problem"]["maximize"]
+        return self.select(values.argmax() if is_maximized else values.argmin())
+
     def table(self) -> Columns:
         """Variables, objectives, constraints and extras by name, for `pandas.DataFrame`."""
-        if self._column_names is None:
-            raise ValueError("these points were changed and have no names; take them from a result")
-        x, f, outputs = map(torch.atleast_2d, (self.x, self.f, self._outputs))
-        return self._column_names.columns(x, f, outputs)
+        found, column_names = self._named()
+        return column_names.columns(found.x, found.f, found.outputs)
 
     def to_csv(self, path: PathLike) -> None:
         """Write `table()`."""
@@ -54,6 +81,14 @@ class Designs(Solutions):
             return None
         count = display.paragraph(f"{len(self.x):,} designs") * (self.x.ndim > 1)
         return display.as_html(self._rows()) + count
+
+    def _named(self) -> tuple[Found, ColumnNames]:
+        """With an axis of designs, even for one."""
+        if self._column_names is None:
+            raise ValueError("these points were changed and have no names; take them from a result")
+        parts = (*self, self._outputs)
+        found = Found(*(part if self.x.ndim > 1 else part[None] for part in parts))
+        return found, self._column_names
 
     def _rows(self) -> list[list[str]]:
         columns = list(self.table().items())
@@ -75,6 +110,18 @@ def make_designs(found: Found, column_names: ColumnNames) -> Designs:
 def table_of(given: object) -> Columns:
     """The named columns of `Designs`, and none for anything else."""
     return given.table() if isinstance(given, Designs) and given._column_names else {}
+
+
+def listed_weights(weights: Any, names: Sequence[str]) -> Any:
+    """Weights in the order of the objectives' `names`, if they are given by name."""
+    if isinstance(weights, Mapping):
+        by_index = {index_of("weights", key, names): value for key, value in weights.items()}
+        if missing := [name for index, name in enumerate(names) if index not in by_index]:
+            raise ValueError(f"weights lacks {missing}; give every objective one, which may be 0")
+        return [by_index[index] for index in range(len(names))]
+    if labels := labels_of(weights):
+        return in_order_of("weights", as_array(weights), labels, names)
+    return weights
 
 
 def compromise_index(f: np.ndarray, weights: Sequence[float] | None) -> int:
@@ -114,6 +161,21 @@ def comparison(
     others = columns[:start] + columns[start + len(kinds) :]
     rows = _by_group(others, x.shape[1], f.shape[1])
     return [["", *chosen], *rows, *abridged(binding, _MOST_SHOWN, [GAP] * (len(chosen) + 1))]
+
+
+def _checked_rows(given: Any, size: int) -> Tensor:
+    rows = given.cpu().numpy() if isinstance(given, Tensor) else np.asarray(given)
+    if rows.dtype == bool:
+        if rows.shape != (size,):
+            raise ValueError(f"rows has shape {rows.shape}; give {size} truth values, one a design")
+        return torch.from_numpy(rows.copy())
+    if rows.ndim > 1 or (rows.size and rows.dtype.kind not in "iu"):
+        raise TypeError(
+            f'rows must be indices or truth values, such as table()["cost"] < 5; got {given!r}'
+        )
+    if ((rows < -size) | (rows >= size)).any():
+        raise IndexError(f"rows has an index beyond the {size} designs: {given!r}")
+    return torch.from_numpy(rows.astype(np.int64))
 
 
 def _by_group(

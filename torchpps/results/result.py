@@ -1,7 +1,7 @@
 """What an optimization found."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, overload
 
@@ -88,15 +88,17 @@ class Result(Sequence[Run]):
         """The non-dominated points of all runs together."""
         return designs.make_designs(merged(self), self._column_names)
 
-    def compromise(self, weights: Sequence[float] | None = None) -> Designs:
+    def compromise(self, weights: Sequence[float] | Mapping[str, float] | None = None) -> Designs:
         """The point of the merged front whose largest weighted shortfall is least.
 
         A shortfall is the distance from an objective's best value, as a share of its range.
+        `weights` has a number for each objective, in a list or in a dict by name.
         """
         front = merged(self)
         if not len(front.f):
             raise ValueError("no run found a feasible point; see each run's least_violated")
-        best = designs.compromise_index(self._scoring.minimized(front.f), weights)
+        listed = designs.listed_weights(weights, self.objective_names)
+        best = designs.compromise_index(self._scoring.minimized(front.f), listed)
         return designs.make_designs(front.at(best), self._column_names)
 
     def table(self) -> Columns:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpps.problem.evaluation import Evaluation
-from torchpps.problem.variables import is_catalogue
+from torchpps.problem.variables import is_catalogue, option_names
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,11 @@ class Variable:
     upper: Any
     kind: type = float
     options: tuple[Any, ...] = ()
+
+    @property
+    def choices(self) -> tuple[Any, ...]:
+        """As `Problem` takes them. `theirs` gives the function the option itself."""
+        return self.options if is_catalogue(self.options) else option_names(self.options)
 
     def theirs(self, number: float) -> Any:
         if not self.options:
@@ -50,7 +55,7 @@ class PymooFunction:
             "name": type(self._problem).__name__,
             "variable_names": self._names or None,
             "integers": [i for i, each in numbered if each.kind is not float],
-            "choices": {i: each.options for i, each in numbered if each.options},
+            "choices": {i: each.choices for i, each in numbered if each.options},
         }
 
     def __call__(self, x: np.ndarray) -> Evaluation:
