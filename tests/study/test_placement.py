@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchpps.study.execution import placement, runner
+from torchpps.study.execution import local, placement, runner
 from torchpps.study.execution.job import CellOutcome
 from torchpps.study.spec.study_file import read_study
 
@@ -28,23 +28,32 @@ def test_workers_spread_over_the_visible_gpus(two_gpus, monkeypatch):
 def test_on_cuda_every_cell_goes_to_a_worker(bench, two_gpus, monkeypatch, jobs, wanted):
     started = []
 
-    def workers(tasks, report, environments):
-        started.extend(environments)
-        yield from ((cell, CellOutcome(None, "in a worker")) for task in tasks for cell in task)
+    class Workers(local.WorkerProcesses):
+        def __init__(self, environments, on_progress):
+            super().__init__(environments, on_progress)
+            started.extend(environments)
+            self.replies = {}
 
-    monkeypatch.setattr(runner, "run_in_workers", workers)
-    plan = read_study(bench.write(problems='["mw1", "mw2", "mw3"]'), device="cuda")
-    failures = runner.run_plan(plan, bench.out, jobs=jobs)
+        def submit(self, worker, job):
+            self.replies[worker] = [CellOutcome(None, "in a worker")] * len(job)
+
+        def collect(self):
+            replies, self.replies = self.replies, {}
+            return replies
+
+    monkeypatch.setattr(runner, "WorkerProcesses", Workers)
+    spec = read_study(bench.write(problems='["mw1", "mw2", "mw3"]'), device="cuda")
+    failures = runner.run_cells(spec, bench.out, jobs=jobs)
     assert ["in a worker" in line for line in failures.values()] == [True] * 3
     assert gpus(started) == wanted
 
 
 @pytest.mark.parametrize(
-    ("allowed", "jobs", "tasks", "threads"),
+    ("allowed", "jobs", "most", "threads"),
     [(8, 8, 3, [2] * 3), (8, 8, 20, [1] * 8), (8, 9, 20, [1] * 9), (2, 8, 2, [1] * 2)],
 )
-def test_only_spare_cores_are_shared_out(monkeypatch, allowed, jobs, tasks, threads):
+def test_only_spare_cores_are_shared_out(monkeypatch, allowed, jobs, most, threads):
     monkeypatch.setattr(placement, "_cores", lambda: 8)
     monkeypatch.setattr(torch, "get_num_threads", lambda: allowed)
-    environments = placement.worker_environments("cpu", jobs, tasks)
+    environments = placement.worker_environments("cpu", jobs, most)
     assert list(map(placement.threads_in, environments)) == threads

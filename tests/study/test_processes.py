@@ -1,18 +1,22 @@
 """Real worker processes and a real local cluster, stopped part-way."""
 
 import contextlib
+import multiprocessing
 import os
 import signal
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 
 from tests.study.samples import MINE
 from torchpps.study.execution import cluster
-from torchpps.study.execution.runner import run_plan
+from torchpps.study.execution.local import WorkerProcesses
+from torchpps.study.execution.runner import run_cells
+from torchpps.study.execution.scheduler import run_jobs
 from torchpps.study.spec.study_file import read_study
 
 psutil = pytest.importorskip("psutil")
@@ -36,6 +40,20 @@ def simulate(point):
     return [point[0], 1 - point[0] + point[1]]
 
 problem = tp.Problem.from_pointwise(simulate, [0, 0], [1, 1], executor=ProcessPoolExecutor(1))
+"""
+# With that step, its process closes its pipe a moment before it ends, as in a real crash.
+DYING = """
+import os, time
+
+class Dying(Mine):
+    def init(self, first, context):
+        if self.step == 0.75:
+            os.closerange(3, 256)
+            time.sleep(0.3)
+            os._exit(7)
+        return first, None
+
+algorithm = Dying
 """
 UNGUARDED = """
 import functools, os, sys
@@ -106,6 +124,28 @@ def test_a_crashing_worker_fails_only_its_cell(bench, capfd, monkeypatch):
         bench.until(lambda: has_ended(psutil.Process(orphan)))
 
 
+def test_a_death_in_a_stacked_job_or_between_jobs_fails_only_the_guilty_cell(bench):
+    (bench.path / "mine.py").write_text(MINE + DYING)
+    problems = '["lircmop1", "lircmop2", "lircmop5"]'
+    cells = read_study(bench.write(problems=problems, algorithms='["mine.py"]')).cells
+    guilty = replace(cells[0], method=replace(cells[0].method, parameters={"step": 0.75}))
+    before, killed = set(multiprocessing.active_children()), []
+
+    class KilledOnceWhenIdle(WorkerProcesses):
+        def collect(self):
+            replies = super().collect()
+            if not killed and (idle := set(multiprocessing.active_children()) - before):
+                killed.append(idle.pop())
+                killed[0].kill()
+            return replies
+
+    with contextlib.closing(KilledOnceWhenIdle([{}], lambda *_: None)) as backend:
+        outcomes = dict(run_jobs([(guilty, *cells[1:])], backend, print))
+    assert outcomes.pop(guilty).failure == "its worker process ended with exit code 7"
+    assert [outcome.failure for outcome in outcomes.values()] == ["", ""]
+    assert killed[0].exitcode == -signal.SIGKILL
+
+
 def test_a_local_cluster_is_private_and_survives_a_killed_worker(bench):
     bench.write(problems=PROBLEMS)
     runner = bench.start("--cluster", "local", "--jobs", "2")
@@ -141,12 +181,12 @@ def test_a_cluster_outlives_a_bad_node_and_runs_a_pool_without_its_files(bench, 
     for name, text in files.items():
         (bench.path / name).write_text(text)
     sweep = '[{name = "mine.py", step = [0.1, 0.2, 0.3, 0.4]}]'
-    plan = read_study(bench.write(problems='["pooled.py"]', algorithms=sweep, evaluations=20))
+    spec = read_study(bench.write(problems='["pooled.py"]', algorithms=sweep, evaluations=20))
     wanted = bench.unbroken_numbers()
     for name in files:
         (bench.path / name).unlink()
     with cluster.local_cluster([{"BAD_NODE": str(attempts)}, {"PIDS": str(bench.gate)}]) as nodes:
-        assert run_plan(plan, bench.out, cluster=nodes.scheduler_address) == {}
+        assert run_cells(spec, bench.out, cluster=nodes.scheduler_address) == {}
         assert len(bench.at_gate()) == 4
         assert not any(map(psutil.pid_exists, bench.at_gate()))
     assert bench.numbers() == wanted

@@ -30,19 +30,19 @@ def study(
 ) -> None:
     """Run every algorithm of a study file on every problem. The same command resumes."""
     from torchpps.study.execution.progress import clock
-    from torchpps.study.execution.runner import check_workers, run_plan
+    from torchpps.study.execution.runner import check_workers, run_cells
     from torchpps.study.spec.study_file import read_study
 
     started = time.monotonic()
     elsewhere = check_workers(jobs, cluster)
-    planned = read_study(file, device=device, elsewhere=elsewhere)
+    spec = read_study(file, device=device, elsewhere=elsewhere)
     folder = out or Path("studies", file.stem)
     try:
-        failures = run_plan(planned, folder, jobs=jobs, cluster=cluster)
+        failures = run_cells(spec, folder, jobs=jobs, cluster=cluster)
     except KeyboardInterrupt:
         print(f"Interrupted. The finished cells are in {folder}, and the same command carries on")
         raise typer.Exit(INTERRUPTED) from None
-    total = len(planned.cells)
+    total = len(spec.cells)
     print(
         f"{total - len(failures)} of {total} cells are in {folder}; total time "
         f"{clock(time.monotonic() - started)}. For tables and figures: torchpps report {folder}"

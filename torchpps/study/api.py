@@ -13,8 +13,8 @@ import torch
 from torchpps import checks
 from torchpps.files.storage import PathLike
 from torchpps.results.result import Result
-from torchpps.study.execution.runner import check_workers, run_plan
-from torchpps.study.spec.plan import make_plan
+from torchpps.study.execution.runner import check_workers, run_cells
+from torchpps.study.spec.study_spec import make_spec
 from torchpps.study.storage.folder import Row, StudyFolder
 
 
@@ -108,9 +108,9 @@ def run_study(
         "dtype": dtype,
         "compile": compile,
     }
-    plan = make_plan(document, Path(), check_workers(jobs, cluster))
-    failures = run_plan(
-        plan, path, jobs=jobs, cluster=cluster, is_shown=progress, compare_objects=compare_objects
+    spec = make_spec(document, Path(), check_workers(jobs, cluster))
+    failures = run_cells(
+        spec, path, jobs=jobs, cluster=cluster, is_shown=progress, compare_objects=compare_objects
     )
     for failure in failures.values():
         warnings.warn(failure, RuntimeWarning, stacklevel=3)

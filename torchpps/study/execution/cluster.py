@@ -1,4 +1,4 @@
-"""Runs cells on a Dask cluster. They travel with their source, and come back as bytes."""
+"""The backend for a Dask cluster. Jobs carry their source, and results come back as bytes."""
 
 import contextlib
 import functools
@@ -6,22 +6,22 @@ import logging
 import re
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 
 from torchpps.interop.pools import allowing_pools
 from torchpps.study.execution.job import CellOutcome, Job, run_job
-from torchpps.study.execution.placement import thread_limits, threads_in, worker_environments
-from torchpps.study.execution.scheduler import Dispatch, Worker
-from torchpps.study.execution.workers import Outcomes, without_main_script
+from torchpps.study.execution.local import without_main_script
+from torchpps.study.execution.placement import thread_limits, threads_in
+from torchpps.study.execution.scheduler import Reply, Worker, WorkerLost
 from torchpps.version import __version__
 
 _ADDRESS = re.compile(r"(\w+://)?[^\s/]+:\d{1,5}")
 _SECONDS_TO_CONNECT = 10
 _SECONDS_TO_FETCH = 120
-_SECONDS_BETWEEN_LOOKS = 0.1
+_SECONDS_BETWEEN_POLLS = 0.1
 _LOCAL_CONFIGURATION = {
     # A restarted worker has torch to import before it reports back.
     "distributed.deploy.lost-worker-timeout": "10 minutes",
@@ -29,7 +29,7 @@ _LOCAL_CONFIGURATION = {
     "distributed.nanny.pre-spawn-environ": thread_limits(1),
 }
 # Warnings, problem files and compilation are all state of the whole process.
-_ONE_TASK_AT_A_TIME = threading.Lock()
+_ONE_JOB_AT_A_TIME = threading.Lock()
 
 
 def check_cluster(address: str) -> None:
@@ -47,18 +47,77 @@ def check_cluster(address: str) -> None:
         ) from None
 
 
-def run_on_cluster(
-    tasks: Sequence[Job], address: str, jobs: int | None, say: Callable[[str], None]
-) -> Outcomes:
-    """Outcomes as they come."""
-    with contextlib.ExitStack() as stack:
-        if address == "local":
-            environments = worker_environments(tasks[0][0].device, jobs, len(tasks))
-            address = stack.enter_context(local_cluster(environments)).scheduler_address
-        client = stack.enter_context(_connect(address))
-        roll = _Roll(client, address)
-        say(f"Running on the cluster at {address}; workers: {len(roll.call())}")
-        yield from _spread(Dispatch(tasks), client, roll, say)
+class Cluster:
+    """The workers of the Dask scheduler at `address`. They may join and leave at any time."""
+
+    is_uniform = False
+
+    def __init__(self, address: str) -> None:
+        from distributed import Client
+
+        try:
+            self._client: Any = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+        except (OSError, RuntimeError, TypeError, ValueError) as error:
+            advice = "check --cluster, or use `local`"
+            raise ValueError(
+                f"no Dask scheduler answers at {address} ({error}); {advice}"
+            ) from None
+        self._address = address
+        self._registry: dict[str, Worker] = {}  # By address, which changes when a worker restarts.
+        self._threads: dict[str, int] = {}  # Of the addresses that are present.
+        self._running: dict[Worker, tuple[str, Job, Any]] = {}
+        self._demand: Any = None
+
+    def workers(self) -> dict[Worker, str]:
+        """The workers that are present, with their addresses."""
+        with contextlib.suppress(OSError):
+            if self._client.status == "running":
+                self._threads = self._client.nthreads()
+                if self._threads.keys() - self._registry.keys():
+                    for at, facts in self._client.scheduler_info(n_workers=-1)["workers"].items():
+                        self._registry[at] = Worker(facts.get("nanny") or at, facts["host"])
+                return self._addresses()
+        raise ConnectionError(
+            f"lost the cluster at {self._address}; finished cells are kept, so repeat the command"
+        )
+
+    def submit(self, worker: Worker, job: Job) -> None:
+        address = self._addresses()[worker]
+        # As a partial, since Dask would take a tuple of cells apart.
+        call = functools.partial(_run_remotely, job, __version__, self._threads[address])
+        future = self._client.submit(call, workers=[address], pure=False)
+        self._running[worker], self._demand = (address, job, future), None
+
+    def collect(self) -> dict[Worker, Reply]:
+        if not self._running and self._demand is None:
+            # An adaptive cluster starts workers only while it has something to run.
+            self._demand = self._client.submit(int, pure=False)
+        replies = {worker: self._reply(*each) for worker, each in self._running.items()}
+        ended = {worker: reply for worker, reply in replies.items() if reply is not None}
+        for worker in ended:
+            del self._running[worker]
+        if not ended:
+            time.sleep(_SECONDS_BETWEEN_POLLS)
+        return ended
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _addresses(self) -> dict[Worker, str]:
+        return {self._registry[at]: at for at in self._threads if at in self._registry}
+
+    def _reply(self, address: str, job: Job, future: Any) -> Reply | None:
+        if future.done():
+            try:
+                return future.result(timeout=_SECONDS_TO_FETCH)
+            except Exception as error:
+                # Otherwise the result has just gone with its worker.
+                if future.done() or not isinstance(error, TimeoutError):
+                    return [CellOutcome(None, f"{type(error).__name__}: {error}")] * len(job)
+        if address in self._threads:
+            return None
+        future.cancel()
+        return WorkerLost()
 
 
 @contextlib.contextmanager
@@ -88,7 +147,7 @@ def local_cluster(environments: Sequence[dict[str, str]]) -> Iterator[Any]:
 
 
 def _end_children(worker: int | None) -> None:
-    """Dask cuts a busy worker short, which would leave a problem's own processes running."""
+    """Dask kills a busy worker, which would leave a problem's own processes running."""
     import psutil  # type: ignore[import-untyped]  # It comes with Dask.
 
     with contextlib.suppress(psutil.Error):
@@ -97,96 +156,11 @@ def _end_children(worker: int | None) -> None:
                 child.kill()
 
 
-def _connect(address: str) -> Any:
-    from distributed import Client
-
-    try:
-        return Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-    except (OSError, RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"no Dask scheduler answers at {address} ({error}); check --cluster, or use `local`"
-        ) from None
-
-
-class _Roll:
-    """Who is in the cluster."""
-
-    def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address = client, address
-        self._known: dict[str, Worker] = {}
-        self.threads: dict[str, int] = {}
-
-    def call(self) -> dict[Worker, str]:
-        """The workers that are there now, with their addresses."""
-        with contextlib.suppress(OSError):
-            if self._client.status == "running":
-                self.threads = self._client.nthreads()
-                if self.threads.keys() - self._known.keys():
-                    workers = self._client.scheduler_info(n_workers=-1)["workers"]
-                    for address, facts in workers.items():
-                        self._known[address] = Worker(facts.get("nanny") or address, facts["host"])
-                return {self._known[each]: each for each in self.threads if each in self._known}
-        raise ConnectionError(
-            f"lost the cluster at {self._address}; finished cells are kept, so repeat the command"
-        )
-
-
-def _spread(dispatch: Dispatch, client: Any, roll: _Roll, say: Callable[[str], None]) -> Outcomes:
-    running: dict[Worker, tuple[str, Job, Any]] = {}
-    demand, shunned = None, 0
-    while not dispatch.is_done:
-        ended = []
-        for worker, (_, task, future) in list(running.items()):
-            if (outcomes := _outcomes(task, future)) is not None:
-                del running[worker]
-                ended += dispatch.end(worker, outcomes)
-        try:
-            present = roll.call()
-        except ConnectionError:
-            yield from ended
-            raise
-        for worker, (address, _, future) in list(running.items()):
-            if address not in roll.threads and not future.done():
-                del running[worker]
-                future.cancel()
-                dispatch.lose(worker)
-        ended += dispatch.give_up(present)
-        for worker, task in dispatch.assign(present).items():
-            address = present[worker]
-            # As a partial, since Dask takes a task's arguments apart.
-            call = functools.partial(_run_remotely, task, __version__, roll.threads[address])
-            running[worker] = address, task, client.submit(call, workers=[address], pure=False)
-        for worker in dispatch.shunned[shunned:]:
-            name = present.get(worker, worker.name)
-            say(f"The worker at {name} gets no more cells: it fails those that others finish")
-        shunned = len(dispatch.shunned)
-        if dispatch.usable(present) or dispatch.is_done:
-            demand = None
-        elif demand is None:
-            kind = "sound workers" if present else "workers"
-            say(f"The cluster has no {kind}; waiting for one to join. Ctrl-C stops the study")
-            demand = client.submit(int, pure=False)  # An adaptive cluster grows only for a task.
-        yield from ended
-        if not ended:
-            time.sleep(_SECONDS_BETWEEN_LOOKS)
-
-
-def _outcomes(task: Job, future: Any) -> list[CellOutcome] | None:
-    if not future.done():
-        return None
-    try:
-        return future.result(timeout=_SECONDS_TO_FETCH)
-    except Exception as error:
-        if isinstance(error, TimeoutError) and not future.done():  # Its worker has just gone.
-            return None
-        return [CellOutcome(None, f"{type(error).__name__}: {error}")] * len(task)
-
-
-def _run_remotely(task: Job, version: str, threads: int) -> list[CellOutcome]:
+def _run_remotely(job: Job, version: str, threads: int) -> list[CellOutcome]:
     if version != __version__:
         failure = f"its worker has torchpps {__version__}; install {version} there"
-        return [CellOutcome(None, failure)] * len(task)
-    with _ONE_TASK_AT_A_TIME, allowing_pools():
+        return [CellOutcome(None, failure)] * len(job)
+    with _ONE_JOB_AT_A_TIME, allowing_pools():
         # A worker that was started by hand would otherwise take every core of its node.
         torch.set_num_threads(threads)
-        return run_job(task)
+        return run_job(job)

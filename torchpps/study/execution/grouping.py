@@ -1,5 +1,6 @@
 """Which cells evolve together, as one tensor of problems times seeds."""
 
+import math
 from collections.abc import Hashable, Sequence
 
 from torchpps.study.execution.job import Job
@@ -9,21 +10,22 @@ from torchpps.study.spec.cell import Cell
 _MOST_CHILDREN_ON_CPU = 12_000
 
 
-def tasks_of(cells: Sequence[Cell], workers: int | None) -> list[Job]:
-    """Groups that still leave a task for each of `workers`. With None, their number is unknown."""
+def group_cells(cells: Sequence[Cell], workers: int | None) -> list[Job]:
+    """Jobs of stacked cells, enough for all `workers`. With None, their number is unknown."""
     groups: dict[Hashable, list[Cell]] = {}
     for cell in cells:
         # A user's function may be slow, and on the CPU then gains more from a worker of its own.
         may_join = cell.shape is not None and (cell.recipe.source is None or _is_on_gpu(cell))
         groups.setdefault((cell.shape, cell.compile) if may_join else cell, []).append(cell)
-    tasks: list[Job] = []
+    jobs: list[Job] = []
     for members in groups.values():
-        most = len(members) if workers is None else -(-len(cells) // workers)
+        most = len(members) if workers is None else math.ceil(len(cells) / workers)
         if not _is_on_gpu(members[0]):
             most = min(most, _MOST_CHILDREN_ON_CPU // members[0].children) if workers else 1
-        size = -(-len(members) // -(-len(members) // max(most, 1)))
-        tasks += [tuple(members[start : start + size]) for start in range(0, len(members), size)]
-    return tasks
+        count = math.ceil(len(members) / max(most, 1))
+        size = math.ceil(len(members) / count)
+        jobs += [tuple(members[start : start + size]) for start in range(0, len(members), size)]
+    return jobs
 
 
 def _is_on_gpu(cell: Cell) -> bool:

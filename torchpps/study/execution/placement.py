@@ -11,11 +11,11 @@ _BYTES_PER_WORKER = 1 << 30
 _THREAD_LIMITS = ("OMP_NUM", "MKL_NUM", "OPENBLAS_NUM", "TORCHINDUCTOR_COMPILE")
 
 
-def worker_environments(device: str, jobs: int | None, tasks: int) -> list[dict[str, str]]:
-    """The environment of each worker: by default one a GPU, or else one a core."""
+def worker_environments(device: str, wanted: int | None, most: int) -> list[dict[str, str]]:
+    """The environment of each of at most `most` workers: by default one a GPU, or one a core."""
     gpus = _gpus() if device == "cuda" else []
-    count = min(tasks, jobs or (default_jobs() if device == "cpu" else len(gpus) or 1))
-    # A core gains most from a cell of its own, so only spare ones are shared out.
+    count = min(most, wanted or (_default_workers() if device == "cpu" else len(gpus) or 1))
+    # Separate cells use cores better than threads do, so only spare cores become threads.
     shared = thread_limits(max(1, min(_cores(), torch.get_num_threads()) // count))
     if not gpus:
         return [shared] * count
@@ -30,7 +30,7 @@ def threads_in(environment: Mapping[str, str]) -> int:
     return int(environment.get("OMP_NUM_THREADS", 1))
 
 
-def default_jobs() -> int:
+def _default_workers() -> int:
     """A worker for each core, as far as memory allows, within a container's limits."""
     limits = [_cores()]
     # The runner itself needs a worker's memory.
@@ -51,7 +51,7 @@ def _cores() -> int:
 
 
 def _gpus() -> list[str]:
-    """Counting them opens no CUDA context."""
+    """The visible GPUs, found without opening a CUDA context."""
     count, visible = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
     names = visible.split(",")[:count] if visible else map(str, range(count))
     return [name.strip() for name in names]

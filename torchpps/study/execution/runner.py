@@ -7,15 +7,16 @@ from pathlib import Path
 
 from torchpps.checks import whole_number
 from torchpps.files import storage
-from torchpps.study.execution.cluster import check_cluster, run_on_cluster
-from torchpps.study.execution.grouping import tasks_of
-from torchpps.study.execution.job import CellOutcome
+from torchpps.study.execution.cluster import Cluster, check_cluster, local_cluster
+from torchpps.study.execution.grouping import group_cells
+from torchpps.study.execution.job import CellOutcome, Job
+from torchpps.study.execution.local import ThisProcess, WorkerProcesses
 from torchpps.study.execution.placement import worker_environments
 from torchpps.study.execution.progress import StudyProgress
-from torchpps.study.execution.workers import Outcomes, run_here, run_in_workers
+from torchpps.study.execution.scheduler import Outcomes, run_jobs
 from torchpps.study.spec.cell import Cell
-from torchpps.study.spec.plan import Plan
 from torchpps.study.spec.serialized import TransferError
+from torchpps.study.spec.study_spec import StudySpec
 from torchpps.study.storage.folder import file_name
 from torchpps.study.storage.store import Store, open_store
 
@@ -32,8 +33,8 @@ def check_workers(jobs: int | None, cluster: str | None) -> bool:
     return elsewhere
 
 
-def run_plan(
-    plan: Plan,
+def run_cells(
+    spec: StudySpec,
     out: Path,
     *,
     jobs: int | None = None,
@@ -43,19 +44,25 @@ def run_plan(
 ) -> dict[tuple[str, str], str]:
     """Bring `out` up to date, and return a line for each problem and algorithm that failed."""
     failures = {}
-    with open_store(out, plan, compare_objects) as store:
-        cells, total = store.unfinished(), len(plan.cells)
+    with open_store(out, spec, compare_objects) as store:
+        cells, total = store.unfinished(), len(spec.cells)
         with StudyProgress(total, total - len(cells), is_shown) as progress:
-            progress.say(_heading(plan, len(cells)))
-            with contextlib.closing(_outcomes(cells, progress, jobs, cluster)) as ending:
-                for cell, outcome in ending:
-                    if failure := _record(store, progress, cell, outcome):
+            progress.say(_heading(spec, len(cells)))
+            if cluster is None:
+                outcomes = _on_this_machine(cells, progress, jobs)
+            else:
+                outcomes = _on_cluster(cells, progress, jobs, cluster)
+            with contextlib.closing(outcomes):
+                for cell, outcome in outcomes if cells else ():
+                    if failure := _store_outcome(store, progress, cell, outcome):
                         failures[cell.problem, cell.algorithm] = failure
         store.complete_logs()
     return failures
 
 
-def _record(store: Store, progress: StudyProgress, cell: Cell, outcome: CellOutcome) -> str | None:
+def _store_outcome(
+    store: Store, progress: StudyProgress, cell: Cell, outcome: CellOutcome
+) -> str | None:
     """Store a cell's outcome, and return a line if it failed."""
     name = f"{file_name(cell.problem)}.{file_name(cell.algorithm)}.txt"
     trace, failure = store.folder.path / "failures" / name, None
@@ -72,48 +79,53 @@ def _record(store: Store, progress: StudyProgress, cell: Cell, outcome: CellOutc
     return failure
 
 
-def _outcomes(
-    cells: Sequence[Cell], progress: StudyProgress, jobs: int | None, cluster: str | None
+def _on_cluster(
+    cells: Sequence[Cell], progress: StudyProgress, jobs: int | None, address: str
 ) -> Outcomes:
-    if not cells:
-        return
-    if cluster is None:
-        yield from _on_this_machine(cells, progress, jobs)
-        return
     for cell in cells:
-        if obstacle := _obstacle(cell):
-            raise ValueError(f"{cell}: {obstacle}; for a cluster, define it in a .py file")
-    workers = (
-        len(worker_environments(cells[0].device, jobs, len(cells))) if cluster == "local" else None
-    )
-    yield from run_on_cluster(tasks_of(cells, workers), cluster, jobs, progress.say)
+        if error := _transfer_error(cell):
+            raise ValueError(f"{cell}: {error}; for a cluster, define it in a .py file")
+    with contextlib.ExitStack() as stack:
+        if address == "local":
+            queue, environments = _jobs_and_workers(cells, jobs)
+            address = stack.enter_context(local_cluster(environments)).scheduler_address
+        else:
+            queue = group_cells(cells, None)
+        backend = stack.enter_context(contextlib.closing(Cluster(address)))
+        progress.say(f"Running on the cluster at {address}; workers: {len(backend.workers())}")
+        yield from run_jobs(queue, backend, progress.say)
 
 
 def _on_this_machine(cells: Sequence[Cell], progress: StudyProgress, jobs: int | None) -> Outcomes:
-    device = cells[0].device
-    workers = len(worker_environments(device, jobs, len(cells)))
-    tasks = tasks_of(cells, workers)
-    environments = worker_environments(device, jobs, len(tasks))
-    progress.say(f"Running on {device} in {_counted(len(environments), 'process', 'es')}")
+    device, processes = cells[0].device, len(_jobs_and_workers(cells, jobs)[1])
+    progress.say(f"Running on {device} in {_counted(processes, 'process', 'es')}")
     # On CUDA even one worker is a process of its own, so that this one never holds GPU memory.
-    if len(environments) == 1 and not device.startswith("cuda"):
-        yield from run_here(tasks, progress.advance)
-        return
-    staying = {cell: obstacle for cell in cells if (obstacle := _obstacle(cell))}
-    if tasks := tasks_of([cell for cell in cells if cell not in staying], workers):
-        environments = worker_environments(device, jobs, len(tasks))
-        with contextlib.closing(run_in_workers(tasks, progress.advance, environments)) as ending:
-            for cell, outcome in ending:
-                if outcome.is_transfer_error:
-                    staying[cell] = outcome.failure.splitlines()[0]
-                else:
-                    yield cell, outcome
-    for cell, obstacle in staying.items():
-        progress.say(f"Running {cell} in this process: {obstacle}")
-    yield from run_here(tasks_of(list(staying), 1), progress.advance)
+    if processes > 1 or device.startswith("cuda"):
+        unsent = {cell: error for cell in cells if (error := _transfer_error(cell))}
+        if sent := [cell for cell in cells if cell not in unsent]:
+            queue, environments = _jobs_and_workers(sent, jobs)
+            with contextlib.closing(WorkerProcesses(environments, progress.advance)) as backend:
+                for cell, outcome in run_jobs(queue, backend, progress.say):
+                    if outcome.is_transfer_error:
+                        unsent[cell] = outcome.failure.splitlines()[0]
+                    else:
+                        yield cell, outcome
+        for cell, error in unsent.items():
+            progress.say(f"Running {cell} in this process: {error}")
+        cells = list(unsent)
+    yield from run_jobs(group_cells(cells, 1), ThisProcess(progress.advance), progress.say)
 
 
-def _obstacle(cell: Cell) -> str | None:
+def _jobs_and_workers(
+    cells: Sequence[Cell], most_workers: int | None
+) -> tuple[list[Job], list[dict[str, str]]]:
+    """The jobs, and the environment of each worker that this machine starts for them."""
+    device = cells[0].device
+    jobs = group_cells(cells, len(worker_environments(device, most_workers, len(cells))))
+    return jobs, worker_environments(device, most_workers, len(jobs))
+
+
+def _transfer_error(cell: Cell) -> str | None:
     """Why the cell cannot be sent to a worker."""
     try:
         for serialized in cell.objects:
@@ -123,14 +135,14 @@ def _obstacle(cell: Cell) -> str | None:
     return None
 
 
-def _heading(plan: Plan, unfinished: int) -> str:
-    total, budgets = len(plan.cells), [cell.settings["evaluations"] for cell in plan.cells]
+def _heading(spec: StudySpec, unfinished: int) -> str:
+    total, budgets = len(spec.cells), [cell.settings["evaluations"] for cell in spec.cells]
     earlier = f", {total - unfinished} finished earlier" if unfinished < total else ""
     budget = " to ".join(f"{each:,}" for each in sorted({min(budgets), max(budgets)}))
     return (
-        f"{_counted(len(plan.algorithms), 'algorithm')} on "
-        f"{_counted(len(plan.problems), 'problem')}, "
-        f"{_counted(len(plan.settings['seeds']), 'seed')} of "
+        f"{_counted(len(spec.algorithms), 'algorithm')} on "
+        f"{_counted(len(spec.problems), 'problem')}, "
+        f"{_counted(len(spec.settings['seeds']), 'seed')} of "
         f"{budget} evaluations: {_counted(total, 'cell')}{earlier}"
     )
 

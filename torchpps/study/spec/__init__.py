@@ -1,1 +1,1 @@
-"""What a study is to run: its file, its entries, and the plan of cells."""
+"""What a study is to run: its file, its entries, and its cells."""

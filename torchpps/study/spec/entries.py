@@ -69,7 +69,7 @@ def expand_problems(entries: Any, folder: Path) -> dict[str, ProblemEntry]:
         for member in SUITES[canonical(given)] if is_suite else [given]:
             for options, swept in _sweep(values, _is_triplet):
                 budget = options.pop("evaluations", None)
-                with blaming(member if is_suite else name):
+                with error_context(member if is_suite else name):
                     budget = (
                         None if budget is None else whole_number("evaluations", budget, least=1)
                     )
@@ -86,7 +86,7 @@ def _problem_recipe(given: str | Problem, options: dict[str, Any], folder: Path)
     if isinstance(given, str) and not _is_file(given):
         if canonical(given) not in _PROBLEM_NAMES:
             raise ValueError(unknown_name("problem or suite", given, _PROBLEM_NAMES))
-        with blaming(given):
+        with error_context(given):
             name = get_problem(given, **options).name
         return ProblemRecipe(name, json.loads(json.dumps(options, default=lambda x: x.tolist())))
     if options:
@@ -134,7 +134,7 @@ def expand_algorithms(
                 parameters = {"population": population} | parameters
         for chosen, swept in _sweep(parameters, _tuple_test(kind)):
             recipe = AlgorithmRecipe(plain.source, chosen)
-            with blaming(label or name):
+            with error_context(label or name):
                 stem = label or _checked_label(description_of(recipe.build())["name"])
             marks = swept if label else _distinctions(given, objects) | swept
             _add(found, "algorithms", _with_values(stem, marks), recipe)
@@ -167,7 +167,7 @@ def _distinctions(given: Any, objects: Sequence[Algorithm]) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def blaming(place: str) -> Iterator[None]:
+def error_context(place: str) -> Iterator[None]:
     """Says where in a study a refusal arose."""
     try:
         yield

@@ -5,8 +5,8 @@ from typing import Any
 
 from torchpps import checks
 from torchpps.study.spec.document import read_document
-from torchpps.study.spec.entries import STUDY_KEYS, blaming
-from torchpps.study.spec.plan import Plan, make_plan
+from torchpps.study.spec.entries import STUDY_KEYS, error_context
+from torchpps.study.spec.study_spec import StudySpec, make_spec
 
 _REQUIRED = {
     "problems": '["lircmop7"]',
@@ -16,14 +16,14 @@ _REQUIRED = {
 }
 
 
-def read_study(path: Path, *, device: str | None = None, elsewhere: bool = False) -> Plan:
+def read_study(path: Path, *, device: str | None = None, elsewhere: bool = False) -> StudySpec:
     """`device` overrides the file's. `elsewhere` says that it belongs to other machines."""
     document = read_document(path)
-    with blaming(str(path)):
+    with error_context(str(path)):
         _check_keys(document)
     if device is not None:
         document["device"] = device
-    return make_plan(document, path.parent, elsewhere)
+    return make_spec(document, path.parent, elsewhere)
 
 
 def _check_keys(document: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ from torchpps.files import storage
 from torchpps.monitors.tensorboard import log_cell
 from torchpps.results.export import csv_text
 from torchpps.study.spec.cell import Cell
-from torchpps.study.spec.plan import Plan
+from torchpps.study.spec.study_spec import StudySpec
 from torchpps.study.storage.folder import MANIFEST, TABLE, Row, StudyFolder, file_name
 from torchpps.study.storage.scores import Finished, read_finished, score_together
 
@@ -25,7 +25,7 @@ _REMEDY = "Restore them, give the changed entry a new label, or choose another f
 
 
 @contextlib.contextmanager
-def open_store(path: Path, study: Plan, compare_objects: bool = True) -> Iterator["Store"]:
+def open_store(path: Path, study: StudySpec, compare_objects: bool = True) -> Iterator["Store"]:
     """The folder of `study`, held against other runners."""
     _refuse_foreign(path)
     path.mkdir(parents=True, exist_ok=True)
@@ -46,7 +46,7 @@ def open_store(path: Path, study: Plan, compare_objects: bool = True) -> Iterato
 class Store:
     """The cells' files are the record. The table and the logs are derived from them."""
 
-    def __init__(self, path: Path, study: Plan, compare_objects: bool) -> None:
+    def __init__(self, path: Path, study: StudySpec, compare_objects: bool) -> None:
         compiled = _earlier_modes(path, study)
         self._cells = study.cells
         self.folder = StudyFolder(path, _manifest(study, compiled))
@@ -153,7 +153,7 @@ def _refuse_foreign(path: Path) -> None:
         )
 
 
-def _earlier_modes(path: Path, study: Plan) -> dict[str, dict[str, bool]]:
+def _earlier_modes(path: Path, study: StudySpec) -> dict[str, dict[str, bool]]:
     """Whether each cell planned in `path` so far compiles. Refuses a change of shared settings."""
     if not (path / MANIFEST).exists():
         return {}
@@ -167,7 +167,7 @@ def _earlier_modes(path: Path, study: Plan) -> dict[str, dict[str, bool]]:
     return {} if changes else earlier["compiled"]
 
 
-def _manifest(study: Plan, compiled: dict[str, dict[str, bool]]) -> dict[str, Any]:
+def _manifest(study: StudySpec, compiled: dict[str, dict[str, bool]]) -> dict[str, Any]:
     problems = {
         label: {
             "name": recipe.name,

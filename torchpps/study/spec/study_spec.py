@@ -24,13 +24,18 @@ from torchpps.problem.problem import (
 from torchpps.results.settings import lasting
 from torchpps.study.spec.cell import Cell
 from torchpps.study.spec.compilation import compiled_groups
-from torchpps.study.spec.entries import ProblemEntry, blaming, expand_algorithms, expand_problems
+from torchpps.study.spec.entries import (
+    ProblemEntry,
+    error_context,
+    expand_algorithms,
+    expand_problems,
+)
 from torchpps.study.spec.front_file import given_front
 from torchpps.study.spec.recipes import AlgorithmRecipe, ProblemRecipe, description_of
 
 
 @dataclass(frozen=True)
-class Plan:
+class StudySpec:
     """Problems and algorithms by label, the settings that they share, and a cell for each pair."""
 
     problems: dict[str, ProblemRecipe]
@@ -39,7 +44,7 @@ class Plan:
     cells: list[Cell]
 
 
-def make_plan(document: dict[str, Any], folder: Path, elsewhere: bool) -> Plan:
+def make_spec(document: dict[str, Any], folder: Path, elsewhere: bool) -> StudySpec:
     """From the keys of a study file. `elsewhere` says that the device belongs to other machines."""
     settings, population = _shared_settings(document), document.get("population")
     if population is not None:
@@ -72,7 +77,7 @@ def make_plan(document: dict[str, Any], folder: Path, elsewhere: bool) -> Plan:
     ]
     recipes = {cell.problem: cell.recipe for cell in cells}
     algorithms = {label: description_of(method.build()) for label, method in methods.items()}
-    return Plan({label: recipes[label] for label in entries}, algorithms, settings, cells)
+    return StudySpec({label: recipes[label] for label in entries}, algorithms, settings, cells)
 
 
 def _shared_settings(document: dict[str, Any]) -> dict[str, Any]:
@@ -113,12 +118,12 @@ def _cells_on(
         raise ValueError(f"{label} has no function; a study needs one to evaluate")
     objectives = _objectives(recipe, problem)
     if entry.front is not None:
-        with blaming(f"the front of {label}"):
+        with error_context(f"the front of {label}"):
             recipe = replace(recipe, front=given_front(entry.front, problem, objectives).numpy())
     options = options | {"evaluations": entry.evaluations or options["evaluations"]}
     cells, dtype = [], torch.get_default_dtype()
     for algorithm, method in methods.items():
-        with blaming(f"{algorithm} on {label}"):
+        with error_context(f"{algorithm} on {label}"):
             settings = _cell_settings(problem, objectives, method.build(), options)
         cell = Cell(label, algorithm, recipe, method, settings, "cpu", False, dtype)
         cells.append(_with_shape(cell, problem, objectives))
@@ -154,7 +159,7 @@ def _cell_settings(
     else:
         settings = Optimizer(problem, algorithm, **options).settings
     counts = len(settings["seeds"]), settings["algorithm"]["population"], problem.variables
-    with blaming(f"with {objectives or 2:,} objectives"):
+    with error_context(f"with {objectives or 2:,} objectives"):
         size = memory.Size(*counts, objectives or 2, devices.DTYPES[settings["dtype"]])
         memory.runs_at_once(size, torch.device("cpu"))
     return lasting(settings)
