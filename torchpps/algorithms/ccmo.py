@@ -36,7 +36,7 @@ class CCMO(TwoPopulations):
 
     def init(self, first: Points, context: Context) -> tuple[Points, Memory]:
         main, helper = halves(first)
-        return fittest_first(main), Memory(fittest_first(helper, is_free=True))
+        return fittest_first(main), Memory(fittest_first(helper, is_unconstrained=True))
 
     def ask(self, state: State, context: Context) -> tuple[Tensor, None]:
         x, size = torch.cat([state.population.x, state.memory.helper.x], dim=1), self.population
@@ -55,5 +55,5 @@ class CCMO(TwoPopulations):
     def tell(
         self, state: State, note: None, children: Points, context: Context
     ) -> tuple[Points, Memory]:
-        helper = next_population(state.memory.helper, children, is_free=True)
+        helper = next_population(state.memory.helper, children, is_unconstrained=True)
         return next_population(state.population, children), Memory(helper)

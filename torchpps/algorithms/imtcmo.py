@@ -17,11 +17,12 @@ from torchpps.algorithms.two_populations import (
 )
 from torchpps.ops import random, scaling
 from torchpps.ops.distances import nearest_at, unit_vectors
-from torchpps.ops.points import Points, take_rows
+from torchpps.ops.mating import Mates, guided_differential, permutation
+from torchpps.ops.points import Points
 
 _NEIGHBOURS = 10
 _LAST_LOG_EPSILON = -6
-_MAIN, _HELPER = 2, 3  # The purposes of the two broods' random numbers.
+_MAIN, _HELPER = 2, 3  # The purposes of the two populations' random numbers.
 
 
 class Settings(NamedTuple):
@@ -39,18 +40,9 @@ class Memory(NamedTuple):
     epsilon: Tensor
 
 
-class Mates(NamedTuple):
-    """Indices, (runs, children). A child is base + F (guide - base + first - second)."""
-
-    base: Tensor
-    guide: Tensor
-    first: Tensor
-    second: Tensor
-
-
 @dataclass(frozen=True, kw_only=True)
 class IMTCMO(TwoPopulations):
-    """IMTCMO: a constrained population, helped by one that forgives a shrinking violation.
+    """IMTCMO: a constrained population, helped by one that tolerates a shrinking violation.
 
     Each has `population` points and makes as many children, by differential evolution. The first
     is the result.
@@ -73,11 +65,11 @@ class IMTCMO(TwoPopulations):
 
     def ask(self, state: State, context: Context) -> tuple[Tensor, None]:
         memory = state.memory
-        broods = [
-            _brood(state.population, memory.ideal, context, _MAIN),
-            _brood(memory.helper, memory.helper_ideal, context, _HELPER),
+        offspring = [
+            _offspring(state.population, memory.ideal, context, _MAIN),
+            _offspring(memory.helper, memory.helper_ideal, context, _HELPER),
         ]
-        return mutated(torch.cat(broods, dim=1), context), None
+        return mutated(torch.cat(offspring, dim=1), context), None
 
     def tell(
         self, state: State, note: None, children: Points, context: Context
@@ -102,21 +94,18 @@ def shrunk_epsilon(first: Tensor, progress: Tensor) -> Tensor:
     return first * ((1 - progress / 2).log() * exponent).exp()
 
 
-def _brood(parents: Points, ideal: Tensor, context: Context, purpose: int) -> Tensor:
+def _offspring(parents: Points, ideal: Tensor, context: Context, purpose: int) -> Tensor:
     x = parents.x
     runs, size, variables = x.shape
     *u_mates, u_factor, u_rate, u_moves = random.uniforms(
         context.key, [size] * 7 + [size * variables], x.dtype, purpose
     )
-    base, guide, first, second = (
-        take_rows(x, index) for index in choose_mates(parents.f - ideal, *u_mates)
-    )
+    mates = choose_mates(parents.f - ideal, *u_mates)
     factor, rate = (
-        values.expand(runs, -1).gather(1, random.below(u, len(values)))[..., None]
+        values.expand(runs, -1).gather(1, random.below(u, len(values)))
         for values, u in zip(context.layout, (u_factor, u_rate), strict=True)
     )
-    moves = (rate - u_moves.view_as(x)).gt_(0)
-    return guide.sub_(base).add_(first.sub_(second)).mul_(moves.mul_(factor)).add_(base)
+    return guided_differential(x, mates, factor, rate, u_moves.view_as(x))
 
 
 def choose_mates(
@@ -130,11 +119,11 @@ def choose_mates(
     """Half of the bases mate with neighbours by angle, and the rest follow one of the fittest."""
     size = offsets.shape[2]
     half, neighbours = size // 2, min(_NEIGHBOURS, size - 1)
-    local = u_local.argsort(dim=1, stable=True)[:, :half]
+    local = permutation(u_local)[:, :half]
     places = random.distinct_pair(u_first[:, :half], u_second[:, :half], neighbours)
     near = nearest_at(unit_vectors(offsets), local, torch.stack(places, dim=1), neighbours)
 
-    guided = u_guided.argsort(dim=1, stable=True)[:, half:]
+    guided = permutation(u_guided)[:, half:]
     guide = random.below(u_guide[:, half:], max(2, (size + 5) // 10))
     others = torch.stack(random.distinct_pair(u_first[:, half:], u_second[:, half:], size - 1), 1)
     pairs = torch.cat([near, others + (others >= guided[:, None])], dim=2)

@@ -16,9 +16,9 @@ _MUTATION = 1  # The purpose of its random numbers.
 
 @dataclass(frozen=True, kw_only=True)
 class TwoPopulations(Algorithm):
-    """Both populations are kept fittest first, so an index stands for a fitness."""
+    """Both populations are kept fittest first, so a lower index means a better fitness."""
 
-    # Selection holds tables of all pairs among as many as three times this many points.
+    # The tensor ops hold tables of all pairs among as many as three times this many points.
     population: int = parameter(300, least=4, most=2000)
 
 
@@ -30,21 +30,23 @@ def halves(first: Points) -> tuple[Points, Points]:
     return Points(*one), Points(*other)
 
 
-def fittest_first(points: Points, is_free: bool = False) -> Points:
-    violation = _heeded(points.penalty, is_free)
+def fittest_first(points: Points, is_unconstrained: bool = False) -> Points:
+    violation = _enforced(points.penalty, is_unconstrained)
     return take(points, select_by_strength(points.f, violation, points.x.shape[1]))
 
 
 def next_population(
-    parents: Points, children: Points, is_free: bool = False, epsilon: Tensor | None = None
+    parents: Points, children: Points, is_unconstrained: bool = False, epsilon: Tensor | None = None
 ) -> Points:
     f, violation = contenders(parents, children)
-    chosen = select_by_strength(f, _heeded(violation, is_free), parents.x.shape[1], epsilon)
+    chosen = select_by_strength(
+        f, _enforced(violation, is_unconstrained), parents.x.shape[1], epsilon
+    )
     return take_from(parents, children, chosen)
 
 
-def _heeded(violation: Tensor, is_free: bool) -> Tensor:
-    return violation.new_zeros(violation.shape) if is_free else violation
+def _enforced(violation: Tensor, is_unconstrained: bool) -> Tensor:
+    return violation.new_zeros(violation.shape) if is_unconstrained else violation
 
 
 def mutated(children: Tensor, context: Context) -> Tensor:

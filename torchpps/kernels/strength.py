@@ -1,4 +1,4 @@
-"""The calls of src/strength.h and distances.h. Each takes the arguments of its op."""
+"""The calls of src/strength.h and neighbours.h. Each takes the arguments of its op."""
 
 import torch
 from torch import Tensor

@@ -54,8 +54,8 @@ _opaque_select.register_fake(
 def _select_in_sets(count: int, f: Tensor, violation: Tensor, is_within: Tensor) -> Tensor:
     raw, spacing = fitness_terms(f, violation, is_within)
     order = spacing.argsort(dim=1, descending=True, stable=True)
-    league = raw + ((~is_within).long() << 32)
-    order = order.gather(1, league.gather(1, order).argsort(dim=1, stable=True))
+    rank = raw + ((~is_within).long() << 32)
+    order = order.gather(1, rank.gather(1, order).argsort(dim=1, stable=True))
 
     last = order[:, count - 1 : count]
     is_contested = (raw == 0) & (is_within == is_within.gather(1, last))

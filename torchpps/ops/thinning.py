@@ -14,7 +14,7 @@ _MOST_STEPS_WITHOUT_READ = 32
 def thin(f: Tensor, is_member: Tensor, excess: Tensor, most: int) -> Tensor:
     """Marks the `excess` members that go. Of two with equal distances, the earlier does.
 
-    An accelerator is read once, to learn how many steps are needed, unless `most` is small.
+    An accelerator synchronizes with the host once, for the number of steps, unless `most` is small.
 
     Args:
         f: Objectives, (runs, objectives, points).
@@ -33,8 +33,8 @@ def thin(f: Tensor, is_member: Tensor, excess: Tensor, most: int) -> Tensor:
         suspects = _closest(table, excess > step) if reads_freely else everyone
         loser = _first_in_lexical_order(take_rows(table, suspects).sort(dim=2).values, suspects)
         is_dropped |= (everyone == loser) & (excess > step)
-        line = loser[..., None].expand(-1, -1, f.shape[2])
-        table.scatter_(1, line, torch.inf).scatter_(2, line.mT, torch.inf)
+        row = loser[..., None].expand(-1, -1, f.shape[2])
+        table.scatter_(1, row, torch.inf).scatter_(2, row.mT, torch.inf)
     return is_dropped
 
 

@@ -1,6 +1,7 @@
 // Sets of points and their squared distances, as in ops/distances.py. No table of them is stored.
 #pragma once
 
+#include <utility>
 #ifdef __SSE2__
 #include <immintrin.h>
 #endif
@@ -25,12 +26,15 @@ template <class Mask> unsigned lane_bits(Mask mask) {
 template <class V> V lesser(V one, V other) { return one < other ? one : other; }
 template <class V> V greater(V one, V other) { return one > other ? one : other; }
 
+template <int Step, class V, int... Lane> V swap_lanes(V values, std::integer_sequence<int, Lane...>) {
+  return V{values[Lane ^ Step]...};
+}
+
 // The least of a vector's lanes, in every lane.
-template <class V, int Step = sizeof(V) / sizeof(V{}[0]) / 2> V least_lane(V values) {
-  V swapped;
-  for (unsigned lane = 0; lane < sizeof(V) / sizeof values[0]; ++lane) swapped[lane] = values[lane ^ Step];
-  if constexpr (Step == 1) return lesser(values, swapped);
-  else return least_lane<V, Step / 2>(lesser(values, swapped));
+template <int Step = 1, class V> [[gnu::always_inline]] inline V least_lane(V values) {
+  constexpr int lanes = sizeof values / sizeof values[0];
+  if constexpr (Step == lanes) return values;
+  else return least_lane<2 * Step>(lesser(values, swap_lanes<Step>(values, std::make_integer_sequence<int, lanes>{})));
 }
 template <class V> V greatest_lane(V values) { return -least_lane(-values); }
 
@@ -77,8 +81,11 @@ template <class T> class Cloud {
       gap = L::load(others.axis(k) + start) - axis(k)[point];
       total += gap * gap;
     }
-    return lesser(total, Vector{} + largest<T>);
+    return capped(total);
   }
+
+  // An overflow or a NaN becomes the largest finite distance.
+  static Vector capped(Vector distance) { return lesser(distance, Vector{} + largest<T>); }
 
   bool are_copies(int one, int other) const {
     for (int k = 0; k < axes; ++k)

@@ -4,6 +4,7 @@
 #include "bookkeeping.h"
 #include "breeding.h"
 #include "lines.h"
+#include "mating.h"
 #include "moves.h"
 #include "projection.h"
 #include "replacement.h"

@@ -72,23 +72,24 @@ template <class T> class NeighbourSearch {
 
   NeighbourSearch(Run& run, const Cloud<T>& points, const int* origins, int size, int depth)
       : cloud(points), order(all_points(run, size)), queries(in_tiles(run, points.subset(run, origins, size))),
-        least_(run, depth + 1), low_(run.scratch<T>(cloud.axes)), high_(run.scratch<T>(cloud.axes)),
-        to_box_(run.scratch<T>(cloud.padded)), batch_(run.scratch<T>((cloud.count + kBatch) * L::count)),
-        found_(run.scratch<int>(cloud.padded + L::count)) {}
+        words_((cloud.count + kWord - 1) / kWord), least_(run, depth + 1),
+        box_(run.scratch<T>(2 * cloud.axes * L::count)), to_box_(run.scratch<T>(words_ * kWord)),
+        batch_(run.scratch<T>((cloud.count + kBatch) * L::count)),
+        collected_(run.scratch<std::uint64_t>(words_)), found_(run.scratch<int>(cloud.count)) {}
 
   // Searches for the tile that begins at `start`.
   void search(int start) {
     with_axes(cloud.axes, [&](auto axes) {
       measure_to_box(axes, start);
       least_.clear();
-      // The last tile's radius is a good guess. Nearer points go first, and rule out many others.
-      T inner = -1, outer = radius_ / 4;
-      while (true) {
-        insert(axes, start, collect(inner, outer));
+      std::fill_n(collected_, words_, 0);
+      // The last tile's radius is a good guess. If it is too short, the reach grows.
+      for (T reach = radius_;;) {
+        int size = collect(reach);
+        insert(axes, start, size);
         radius_ = greatest_lane(is_query(start) ? least_.last() : Vector{})[0];
-        if (radius_ <= outer) return;
-        inner = outer;
-        outer = lesser(radius_, 6 * greater(outer, least_above(outer)));
+        if (radius_ <= reach) return;
+        reach = lesser(radius_, 8 * (size ? reach : least_above(reach)));
       }
     });
   }
@@ -97,12 +98,17 @@ template <class T> class NeighbourSearch {
   Vector distance_at(int place) const { return least_.at(place + 1); }
 
   // The points that may be neighbours of this tile, in rising order, and their number.
-  std::pair<const int*, int> candidates() { return {found_, collect(-1, radius_)}; }
+  std::pair<const int*, int> candidates() {
+    std::fill_n(collected_, words_, 0);
+    return {found_, collect(radius_)};
+  }
 
  private:
-  static constexpr int kBatch = LeastValues<T>::kBatch;
+  static constexpr int kBatch = LeastValues<T>::kBatch, kWord = 64;
+  const int words_;
   LeastValues<T> least_;
-  T *low_, *high_, *to_box_, *batch_;
+  T *box_, *to_box_, *batch_;
+  std::uint64_t* collected_;  // A bit for each point.
   int* found_;
   T radius_ = 0;  // The greatest distance from a query of the tile to one of its neighbours.
 
@@ -125,40 +131,38 @@ template <class T> class NeighbourSearch {
   }
 
   template <class Axes> void measure_to_box(Axes axes, int start) {
-    const Vector zero{}, never = zero + infinity<T>;
+    const Cloud<T> points = cloud;
+    const Vector never = Vector{} + infinity<T>;
+    T *__restrict low = box_, *__restrict high = box_ + axes * L::count, *__restrict to_box = to_box_;
     for (int k = 0; k < axes; ++k) {
       Vector values = L::load(queries.axis(k) + start);
-      low_[k] = least_lane(lesser(values, never))[0];
-      high_[k] = greatest_lane(greater(values, -never))[0];
+      L::store(low + k * L::count, least_lane(lesser(values, never)));
+      L::store(high + k * L::count, greatest_lane(greater(values, -never)));
     }
-    const Cloud<T> points = cloud;
-    const T *__restrict low = low_, *__restrict high = high_;
-    T* __restrict to_box = to_box_;
     for (int j = 0; j < points.padded; j += L::count) {
       Vector total{};
       for (int k = 0; k < axes; ++k) {
         Vector values = L::load(points.axis(k) + j);
-        Vector gap = values - lesser(greater(values, zero + low[k]), zero + high[k]);
+        Vector gap = values - lesser(greater(values, L::load(low + k * L::count)), L::load(high + k * L::count));
         total = k ? total + gap * gap : gap * gap;
       }
-      L::store(to_box + j, lesser(total, zero + largest<T>));
+      L::store(to_box + j, points.capped(total));
     }
-    std::fill(to_box + points.count, to_box + points.padded, infinity<T>);
+    std::fill(to_box + points.count, to_box + words_ * kWord, infinity<T>);
   }
 
-  // Lists the points whose distance to the box is above `inner`, and at most `outer`.
-  int collect(T inner, T outer) {
-    constexpr int kWord = 64;
-    int size = 0, padded = cloud.padded, *found = found_;
-    for (int start = 0; start < padded; start += kWord) {
+  // Lists the points within `reach` of the box that have not been listed yet.
+  int collect(T reach) {
+    int* end = found_;
+    for (int word = 0, words = words_; word < words; ++word) {
+      const T* to_box = to_box_ + word * kWord;
       std::uint64_t bits = 0;
-      for (int j = 0; j < std::min(kWord, padded - start); j += L::count) {
-        Vector distance = L::load(to_box_ + start + j);
-        bits |= std::uint64_t(lane_bits((distance > inner) & (distance <= outer))) << j;
-      }
-      for (; bits; bits &= bits - 1) found[size++] = start + __builtin_ctzll(bits);
+      for (int j = 0; j < kWord; j += L::count) bits |= std::uint64_t(lane_bits(L::load(to_box + j) <= reach)) << j;
+      for (auto fresh = bits & ~collected_[word]; fresh; fresh &= fresh - 1)
+        *end++ = word * kWord + __builtin_ctzll(fresh);
+      collected_[word] = bits;
     }
-    return size;
+    return end - found_;
   }
 
   T least_above(T level) const {
@@ -173,9 +177,10 @@ template <class T> class NeighbourSearch {
   template <class Axes> void insert(Axes axes, int start, int size) {
     const Cloud<T> points = cloud, tile = queries;
     Vector limit = least_.last();
+    const int* found = found_;
     T *batch = batch_, *end = batch;
     for (int i = 0; i < size; ++i) {
-      Vector distance = points.distances(axes, found_[i], tile, start);
+      Vector distance = points.distances(axes, found[i], tile, start);
       L::store(end, distance);
       end += lane_bits(distance < limit) ? L::count : 0;
     }

@@ -1,0 +1,27 @@
+"""The calls of src/mating.h. Each takes the arguments of its op."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpps.kernels.breeding import _site_logs
+from torchpps.kernels.library import call
+
+
+def permutation(u: Tensor) -> Tensor:
+    order = u.new_empty(u.shape, dtype=torch.int64)
+    call("permutation", u, order)
+    return order
+
+
+def guided_differential(x: Tensor, mates: Any, factor: Tensor, rate: Tensor, u: Tensor) -> Tensor:
+    child = x.new_empty(u.shape)
+    call("guided_differential", x, *mates, factor, rate, u, child)
+    return child
+
+
+def room_to_bound(x: Tensor, u_site: Tensor, direction: Tensor, box: Any) -> Tensor:
+    room = x.new_empty(u_site.shape)
+    call("room_to_bound", x.contiguous(), *_site_logs(u_site, x.shape[2]), direction, *box, room)
+    return room
