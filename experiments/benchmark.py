@@ -5,19 +5,23 @@ The peers come with the `benchmark` extra. Leave the machine idle while this run
 
 import argparse
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import torch
-from benchmarks.speed import costs, counting, headline, markdown, stacking
+from benchmarks.speed import checkout, costs, counting, headline, markdown, release, stacking
 from benchmarks.speed.peers import PEERS
 from benchmarks.speed.timing import Job
 
+from torchpps.algorithms import ALGORITHMS
 from torchpps.engine.devices import choose_device
 from torchpps.files import storage
 
-SECTIONS = ("peers", "algorithms", "auto", "scaling", "studies", "logging", "counts")
+USUAL_SECTIONS = ("peers", "algorithms", "auto", "scaling", "studies", "logging", "counts")
+# "release" runs only when it is named, since it needs the git history.
+SECTIONS = (*USUAL_SECTIONS, "release")
 # Enough that both of PPS-M2M's stages have generations that record no history.
 LEAST_GENERATIONS = 40
 
@@ -27,8 +31,17 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
     add = parser.add_argument
-    add("--sections", nargs="+", choices=SECTIONS, default=SECTIONS, help="what to measure")
+    add("--sections", nargs="+", choices=SECTIONS, default=USUAL_SECTIONS, help="what to measure")
     add("--peers", nargs="*", choices=list(PEERS), default=list(PEERS), help="whom to time")
+    add("--release", default=release.LATEST, metavar="COMMIT", help="for the release section")
+    add(
+        "--release-algorithms",
+        nargs="+",
+        choices=list(ALGORITHMS),
+        default=release.ALGORITHMS,
+        metavar="NAME",
+        help="what the release section times",
+    )
     add("--device", default="cpu", help="cpu, cuda or mps")
     add("--out", type=Path, metavar="FILE", help="also write the report here, as it grows")
     add("--no-compile", action="store_true", help="leave out our own compiled runs")
@@ -53,6 +66,10 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         parser.error(f"--out {options.out} cannot be written; name a file in an existing folder")
     try:
         device = choose_device(options.device)
+        if "release" in options.sections:
+            checkout.resolve(options.release)
+    except checkout.MissingCommit as error:
+        parser.error(f"--release: {error}")
     except ValueError as error:
         parser.error(str(error))
     options.device = "cpu" if device.type == "cpu" else str(device)
@@ -73,6 +90,10 @@ def report(options: argparse.Namespace) -> Iterator[str]:
     if "peers" in options.sections:
         yield "## Peers"
         yield headline.against_peers(job, options.repeats, options.peers, compiles)
+    if "release" in options.sections:
+        yield "## Against a release"
+        names = options.release_algorithms
+        yield release.against_release(job, options.repeats, options.release, names)
     if "algorithms" in options.sections:
         yield "## Algorithms"
         yield costs.algorithms(short, options.short_repeats)
@@ -111,4 +132,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except release.CannotTime as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

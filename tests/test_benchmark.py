@@ -9,12 +9,24 @@ import torch
 
 import torchpps as tp
 from tests.helpers import CAN_COMPILE
+from tests.kernels.twins import needs_kernels
 from torchpps.algorithms import ALGORITHMS
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "experiments"))
 
 import benchmark
-from benchmarks.speed import costs, counting, fresh, headline, markdown, peers, stacking, timing
+from benchmarks.speed import (
+    checkout,
+    costs,
+    counting,
+    fresh,
+    headline,
+    markdown,
+    peers,
+    release,
+    stacking,
+    timing,
+)
 
 TINY = ["--seeds", "2", "--population", "20", "--generations", "40", "--cores", "1"]
 TINY += ["--repeats", "1", "--short-repeats", "1", "--no-compile"]
@@ -59,19 +71,61 @@ def test_a_peer_spends_the_same_budget_on_our_problem(name, monkeypatch):
         solve = peers.PEERS[name].build(JOB)
         evaluated.clear()
         x, f = solve(JOB, 1)
-    assert evaluated == [20] * 40
+    if name == "genoxide":  # It does not evaluate a child that copies its parent.
+        assert (len(evaluated), max(evaluated)) == (40, 20)
+        assert sum(evaluated) > 0.9 * 20 * 40
+    else:
+        assert evaluated == [20] * 40
     np.testing.assert_allclose(f, tp.get_problem("lircmop7").evaluate(x).f, rtol=1e-5)
 
 
-def test_ratios_are_of_medians_and_to_the_fastest_evomo():
-    def entry(label, hardware=""):
-        return headline.Entry(label, hardware, True, 10)
+def entry(label, hardware=headline.ONE_THREAD):
+    return headline.Entry(label, hardware, True, 10)
 
-    evomo = peers.PEERS["evomo"].label
+
+def test_ratios_are_of_medians_and_to_the_fastest_peer():
     samples = {entry(headline.EAGER): [0.2, 9.0, 0.1], entry(headline.EVALUATION): [0.025]}
-    assert rows(headline.summary(samples))[headline.EAGER][3:] == ["0.2", "0.1 to 9", "-", "8", "-"]
-    samples |= {entry(evomo, "threads"): [4.0], entry(evomo, "processes"): [3.0]}
-    assert rows(headline.summary(samples))[headline.EAGER][5] == "15"
+    assert rows(headline.summary(samples))[headline.EAGER][3:] == ["0.2", "0.1 to 9", "-", "8"]
+    assert headline.on_one_thread(samples) == []
+    samples |= {entry("pymoo"): [4.0], entry("genoxide"): [1.0], entry("pygmo", "two"): [0.6]}
+    assert rows(headline.summary(samples))[headline.EAGER][5] == "3"
+    ours = {headline.ONE_SEED: 0.5, headline.AUTO: 0.8, headline.AUTO_ONE_SEED: 4.0}
+    samples |= {entry(label): [time] for label, time in ours.items()}
+    samples[entry(headline.EAGER, "two")] = [0.1]
+    table = rows(*headline.on_one_thread(samples))
+    assert table["PPS-M2M over genoxide"] == ["5", "2"]
+    assert table["pps-auto over genoxide"] == ["1.25", "0.25"]
+
+
+def test_the_release_section_has_its_jobs_and_divides_old_by_new():
+    jobs = release.jobs_for(timing.Job(), ["pps-m2m", "ccmo"])
+    assert [(job.seeds, job.cores) for job in jobs] == [(1, 1), (1, 2), (30, 1), (30, 2), (30, 2)]
+    table = rows(release.summary({jobs[-1]: ([6.0, 9.0, 4.0], [2.0, 3.0, 4.0])}, "abc"))
+    assert table["ccmo"] == ["30", "2", "6", "3", "2", "1 to 3"]
+
+
+def test_a_release_is_timed_only_as_itself_and_with_its_kernels(tmp_path):
+    (tmp_path / "kernels").mkdir()
+    package = tmp_path.resolve()
+    reply = {"package": str(package / "__init__.py"), "engine": "kernels"}
+    assert release.fault_of(reply, package) is None
+    assert "kernels did not run" in release.fault_of(reply | {"engine": "tensor ops"}, package)
+    assert "in its place" in release.fault_of(reply | {"package": tp.__file__}, package)
+
+
+@needs_kernels
+def test_a_tiny_comparison_with_a_release_runs(tmp_path, monkeypatch, capsys):
+    commit = "7b750ba"  # It has no kernels to compile.
+    try:
+        checkout.resolve(commit)
+    except checkout.MissingCommit as error:
+        pytest.skip(str(error))
+    monkeypatch.setattr(release, "CACHE", tmp_path)
+    flags = ["--sections", "release", "--release", commit, "--release-algorithms", "nsga2-cdp"]
+    benchmark.main([*TINY, *flags])
+    seeds, threads, before, now, ratio, _ = rows(capsys.readouterr().out)["nsga2-cdp"]
+    assert (seeds, threads) == ("2", "1")
+    assert float(ratio) == pytest.approx(float(before) / float(now), rel=0.02)
 
 
 def test_times_are_per_run_and_generation():
@@ -140,7 +194,8 @@ def test_a_tiny_benchmark_writes_its_report(tmp_path, monkeypatch, device):
     assert ("GPU" in table) == device.startswith("cuda")
     assert table[headline.EAGER][2] == "40"
     assert table["pps-m2m"][1::3] == ["1", "1"]
-    assert set(ALGORITHMS) - set(table) == {"pps-auto", "pps-gradient"}
+    assert set(ALGORITHMS) - set(table) == {"pps-gradient"}
+    assert table[headline.AUTO][2] == table[headline.AUTO_ONE_SEED][2] == "40"
     reads, graph_breaks = table["Before the merge"][2:]
     assert reads == "0"
     assert graph_breaks == "0" or not CAN_COMPILE
@@ -148,7 +203,14 @@ def test_a_tiny_benchmark_writes_its_report(tmp_path, monkeypatch, device):
 
 
 @pytest.mark.parametrize(
-    "flag", [("--device", "cuda:99"), ("--repeats", "0"), ("--population", "30"), ("--out", ".")]
+    "flag",
+    [
+        ("--device", "cuda:99"),
+        ("--repeats", "0"),
+        ("--population", "30"),
+        ("--out", "."),
+        ("--release", "no-such-commit", "--sections", "release"),
+    ],
 )
 def test_bad_flags_are_refused_before_any_output(flag, capsys):
     with pytest.raises(SystemExit, match="2"):

@@ -1,4 +1,4 @@
-"""PPS-M2M against the peers."""
+"""PPS-M2M and pps-auto against the peers."""
 
 import contextlib
 import itertools
@@ -18,8 +18,9 @@ from benchmarks.speed.timing import Job
 from torchpps import kernels
 
 EAGER, COMPILED, EVALUATION = "PPS-M2M", "PPS-M2M, compiled", "Evaluation alone"
-
 ONE_SEED, TENSOR_OPS = "PPS-M2M, one seed", "PPS-M2M, tensor ops"
+AUTO, AUTO_ONE_SEED = "pps-auto", "pps-auto, one seed"
+ONE_THREAD = "1 CPU thread"
 
 
 class Entry(NamedTuple):
@@ -53,19 +54,19 @@ def against_peers(job: Job, repeats: int, names: Sequence[str], compiles: bool) 
     missing = [f"Not installed, so not timed: {name}." for name in names if name not in installed]
     method = (
         f"LIR-CMOP7 with a population of {job.population}: the median of {repeats} interleaved "
-        f"repeats. PPS-M2M is a whole call of `minimize` with {job.seeds} seeds. Compiled code is "
+        f"repeats. Ours are whole calls of `minimize` with {job.seeds} seeds, or with one. For "
+        f"pps-auto, a generation stands for {job.population} evaluations. Compiled code is "
         "warm. The peers run NSGA-II, because none has PPS-M2M, with one seed at a time in each "
         "process and a batched function. pygmo and puggles run without the constraints: pygmo's "
         "NSGA-II takes none, and puggles takes only bounds on objectives from Python. In "
         "processes, PPS-M2M makes one call in each, as a study does."
     )
-    return "\n\n".join([method, summary(samples), *missing])
+    return "\n\n".join([method, summary(samples), *on_one_thread(samples), *missing])
 
 
 def summary(samples: Mapping[Entry, Sequence[float]]) -> str:
-    medians = {entry: statistics.median(times) for entry, times in samples.items()}
-    alike = {e.hardware: t for e, t in medians.items() if e.label == PEERS["evomo"].label}
-    evomo = min(alike.values(), default=None)
+    medians = _medians(samples)
+    fastest = _fastest_peer(medians)
     floor = next(time for entry, time in medians.items() if entry.label == EVALUATION)
     header = ["", "Runs on", "Constraints", "Generations", "ms per run and generation", "Range"]
     rows = [
@@ -76,14 +77,49 @@ def summary(samples: Mapping[Entry, Sequence[float]]) -> str:
             entry.generations,
             time,
             f"{min(samples[entry]):.3g} to {max(samples[entry]):.3g}",
-            evomo / time if evomo else "-",
+            medians[fastest] / time if fastest else "-",
             time / floor,
-            alike[entry.hardware] / time if entry.hardware in alike else "-",
         )
         for entry, time in medians.items()
     ]
-    ratios = ["Speed over EvoMO's best", "Time over evaluation's", "Speed over EvoMO's run alike"]
-    return markdown.table([*header, *ratios], rows)
+    best = f"{fastest.label} on {fastest.hardware}" if fastest else "the fastest peer"
+    return markdown.table([*header, f"Speed over {best}", "Time over evaluation's"], rows)
+
+
+def on_one_thread(samples: Mapping[Entry, Sequence[float]]) -> list[str]:
+    """The table of our speed over the fastest peer's, if both sides were timed on one thread."""
+    medians = {e: time for e, time in _medians(samples).items() if e.hardware == ONE_THREAD}
+    times, fastest = {entry.label: time for entry, time in medians.items()}, _fastest_peer(medians)
+    if fastest is None or EAGER not in times:
+        return []
+    rows = [
+        (
+            f"{batch} over {fastest.label}",
+            *(medians[fastest] / times[each] for each in (batch, one)),
+        )
+        for batch, one in ((EAGER, ONE_SEED), (AUTO, AUTO_ONE_SEED))
+    ]
+    header = ["Speed over the fastest peer, on one thread", "All seeds in a batch", "One seed"]
+    return [markdown.table(header, rows)]
+
+
+def _medians(samples: Mapping[Entry, Sequence[float]]) -> dict[Entry, float]:
+    return {entry: statistics.median(times) for entry, times in samples.items()}
+
+
+def _fastest_peer(medians: Mapping[Entry, float]) -> Entry | None:
+    labels = {peer.label for peer in PEERS.values()}
+    return min((entry for entry in medians if entry.label in labels), key=medians.get, default=None)
+
+
+def _our_jobs(job: Job) -> dict[str, Job]:
+    auto = replace(job, algorithm="pps-auto")
+    alone, auto_alone = replace(job, seeds=1), replace(auto, seeds=1)
+    return {EAGER: job, ONE_SEED: alone, AUTO: auto, AUTO_ONE_SEED: auto_alone}
+
+
+def _brief(job: Job) -> Job:
+    return replace(job, generations=min(job.generations, 50))
 
 
 def _our_trials(job: Job, compiles: bool) -> Trials:
@@ -91,40 +127,43 @@ def _our_trials(job: Job, compiles: bool) -> Trials:
         with torch.compiler.set_stance("fail_on_recompile"):
             return timing.whole_run(job, compile=True)
 
-    brief = replace(job, generations=min(job.generations, 50))
-    timing.whole_run(brief)
-    runs = {EAGER: lambda: timing.whole_run(job)}
+    jobs = _our_jobs(job)
+    if job.cores > 1 and job.device == "cpu":  # pps-auto is slow to time, so one thread must do.
+        del jobs[AUTO], jobs[AUTO_ONE_SEED]
+    for each in jobs.values():
+        timing.whole_run(_brief(each))
+    runs = {label: partial(timing.whole_run, each) for label, each in jobs.items()}
     if job.device == "cpu":
         runs[TENSOR_OPS] = kernels.disabled()(runs[EAGER])
     elif compiles:  # On the CPU, the kernels beat compiled code.
         with timing.must_compile():
             timing.whole_run(job, compile=True)
         runs[COMPILED] = warm_run
-    runs[ONE_SEED] = lambda: job.seeds * timing.whole_run(replace(job, seeds=1))
     runs[EVALUATION] = lambda: timing.evaluation_alone(job)
-    return {
-        Entry(label, _hardware(job, 1), True, job.generations): (
-            lambda run=run: timing.milliseconds_each(run(), job.seeds, job.generations)
-        )
-        for label, run in runs.items()
-    }
+
+    def trial(label: str) -> float:
+        return timing.milliseconds_each(runs[label](), jobs.get(label, job).seeds, job.generations)
+
+    hardware = _hardware(job, 1)
+    return {Entry(label, hardware, True, job.generations): partial(trial, label) for label in runs}
 
 
 def _our_process_trials(job: Job, workers: Sequence[Executor]) -> Trials:
-    def trial(count: int) -> float:
-        runs = [worker.submit(_on_one_thread, job) for worker in workers[:count]]
+    def trial(job: Job, count: int) -> float:
+        runs = [worker.submit(_time_on_one_thread, job) for worker in workers[:count]]
         elapsed = statistics.fmean(run.result() for run in runs)
         return timing.milliseconds_each(elapsed, count * job.seeds, job.generations)
 
-    for worker in workers:
-        worker.submit(_on_one_thread, replace(job, generations=2)).result()
-    return {
-        Entry(EAGER, _hardware(job, count), True, job.generations): partial(trial, count)
-        for count in (1, len(workers))
-    }
+    cases = [(label, each, 1) for label, each in _our_jobs(job).items()]
+    trials = {}
+    for label, each, count in [*cases, (EAGER, job, len(workers))]:
+        trial(_brief(each), count)
+        entry = Entry(label, _hardware(job, count), True, job.generations)
+        trials[entry] = partial(trial, each, count)
+    return trials
 
 
-def _on_one_thread(job: Job) -> float:
+def _time_on_one_thread(job: Job) -> float:
     torch.set_num_threads(1)
     return timing.whole_run(job)
 
@@ -135,14 +174,16 @@ def _peer_trials(name: str, job: Job, workers: Sequence[Executor]) -> Trials:
     for warming in [worker.submit(peers.warm_up, name, job) for worker in workers]:
         warming.result()
 
-    def trial() -> float:
-        runs = [worker.submit(peers.time_peer, name, job, next(seeds)) for worker in workers]
+    def trial(count: int) -> float:
+        runs = [each.submit(peers.time_peer, name, job, next(seeds)) for each in workers[:count]]
         # The mean, since in a long queue of seeds no process would wait for a slower one.
         elapsed = statistics.fmean(run.result() for run in runs)
         return timing.milliseconds_each(elapsed, len(runs), job.generations)
 
-    hardware = _hardware(job, len(workers))
-    return {Entry(peer.label, hardware, peer.has_constraints, job.generations): trial}
+    def entry(count: int) -> Entry:
+        return Entry(peer.label, _hardware(job, count), peer.has_constraints, job.generations)
+
+    return {entry(count): partial(trial, count) for count in (1, len(workers))}
 
 
 def _hardware(job: Job, processes: int) -> str:
@@ -150,4 +191,4 @@ def _hardware(job: Job, processes: int) -> str:
         return job.device
     if processes > 1:
         return f"{processes} CPU processes"
-    return f"{job.cores} CPU threads" if job.cores > 1 else "1 CPU thread"
+    return f"{job.cores} CPU threads" if job.cores > 1 else ONE_THREAD

@@ -6,6 +6,7 @@ variables from another base and so is a different problem.
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 import torch
 from benchmarks.speed.timing import Job, must_compile, seconds
 
-# Runs a job with a seed, and returns the last population's variables and objectives.
+# Runs a job with a seed. Returns the variables and objectives of its last population or front.
 Solver = Callable[[Job, int], tuple[Any, Any]]
 
 
@@ -73,6 +74,33 @@ def evomo_solver(job: Job) -> Solver:
 
     with must_compile():
         solve(replace(job, generations=5), 0)
+    return solve
+
+
+def genoxide_solver(job: Job) -> Solver:
+    """It does not evaluate a child that copies its parent, which saves it a few evaluations."""
+    import genoxide
+
+    function = LIRCMOP7(job.variables)
+
+    def evaluate(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        f = function.objectives(x)
+        return f, np.maximum(function.constraints(f), 0).sum(1)
+
+    def solve(job: Job, seed: int) -> tuple[Any, Any]:
+        algorithm = genoxide.Nsga2(
+            genoxide.Real((0.0, 1.0), length=job.variables),
+            objectives=["minimize", "minimize"],
+            population_size=job.population,
+            crossover=genoxide.SimulatedBinaryCrossover(),
+            # A rate is faster than its other choice, a fixed count of mutated variables.
+            mutation=genoxide.PolynomialMutation(rate=1 / job.variables),
+            eliminate_duplicates=False,
+            seed=seed,
+        )
+        last = algorithm.run(evaluate, generations=job.generations - 1, batch=True)
+        return last.front_genomes, last.front_objectives
+
     return solve
 
 
@@ -155,6 +183,7 @@ class Peer(NamedTuple):
 
 
 PEERS = {
+    "genoxide": Peer("genoxide", genoxide_solver, has_constraints=True, share=1),
     "evomo": Peer("EvoMO, compiled", evomo_solver, has_constraints=True, share=1),
     "pymoo": Peer("pymoo", pymoo_solver, has_constraints=True, share=0.2),
     "pygmo": Peer("pygmo", pygmo_solver, has_constraints=False, share=0.2),
@@ -165,6 +194,7 @@ PEERS = {
 def warm_up(name: str, job: Job) -> None:
     """Readies a peer in this worker process."""
     torch.set_num_threads(job.cores)
+    os.environ["RAYON_NUM_THREADS"] = str(job.cores)  # For the peers that are written in Rust.
     _solver(name, job)(replace(job, generations=5), 0)
 
 
