@@ -182,3 +182,5 @@ def test_lists_in_the_manner_of_platypus_give_one_warning():
     assert (count, none) == (1, 0)
     assert_same_results(result, expected)
     assert solved(lambda x: ([x[0]], [x[1]]), **NAMES)[1] == 0
+    with pytest.raises(ValueError, match=r"Evaluation\(\[f\], le=\[g\]\)"):
+        batched(lambda x: ([x[:, 0]], [x[:, 1]])).evaluate(X)

@@ -222,3 +222,22 @@ def test_the_first_call_ends_a_resume_with_another_tolerance(tmp_path):
     resumed, unbroken = run(within(0.3), checkpoint=tmp_path / "c"), run(within(0.3))
     assert_same_results(resumed, unbroken)
     assert resumed.evaluated()["feasible"].tolist() == unbroken.evaluated()["feasible"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "skipped"), [("pps-auto", math.nan), (tp.NSGA2CDP(population=30), 10)]
+)
+def test_a_cheap_limit_leads_to_the_points_that_are_worth_simulating(algorithm, skipped):
+    def solved(skip):
+        def function(x):
+            if (room := x.sum() - 0.5) > 0:  # All but one in 46,000 random points.
+                return skip(room)
+            return tp.Evaluation([x[0], x[1] - x[0]], le={"room": room, "sag": x[2] - 0.1})
+
+        problem = tp.Problem.from_pointwise(function, [0] * 6, [1] * 6)
+        return tp.minimize(problem, algorithm, seeds=1, evaluations=900, device="cpu")[0]
+
+    found = solved(lambda room: tp.Evaluation([skipped] * 2, le={"room": room, "sag": 0}))
+    assert found.feasible
+    assert found.x.sum(1).max() <= 0.5 + 1e-6
+    assert not solved(lambda room: None).feasible

@@ -26,6 +26,11 @@ class Blocks(NamedTuple):
             if not batch and all(map(_is_one_row, self.shapes)):
                 values, names = self.columns(kind, (1,))
                 return values[0], names
+            if kind == "f" and self.shapes == ((1, *batch),) * 2:
+                raise ValueError(
+                    "the function returned lists, as in `return [f], [g]`; return "
+                    "Evaluation([f], le=[g]) if g is a constraint, or else [f, g]"
+                )
             if self.names or len(set(self.shapes)) > 1:
                 raise _uneven(kind, self.shapes)
             return with_last_axis(kind, self.joined, batch), None
