@@ -2,6 +2,7 @@
 
 import numbers
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def plain_array(values: Any) -> np.ndarray:
 def labels_of(values: Any) -> tuple[str, ...] | None:
     """The names along the last axis of a DataFrame, a Series or a named tuple."""
     for attribute in ("_fields",) if isinstance(values, list | tuple) else ("columns", "index"):
-        if hasattr(labels := getattr(values, attribute, None), "__iter__"):
+        if isinstance(labels := getattr(values, attribute, None), Iterable):
             return tuple(map(str, labels)) if any(isinstance(s, str) for s in labels) else None
     return None
 

@@ -82,7 +82,7 @@ def _guessed_page(file: Path, content: bytes) -> str:
     import chardet  # Few files need it.
 
     # Numbers and repeats of a label would mislead it, so it gets each cell in doubt once.
-    cells = dict.fromkeys(c for c in re.split(rb'[,;"\t\r\n]', content) if not c.isascii())
+    cells = dict.fromkeys(c for c in re.findall(rb'[^,;"\t\r\n]+', content) if not c.isascii())
     guess = chardet.detect(b" ".join(cells), include_encodings=_GUESSED_PAGES)["encoding"]
     page = codecs.lookup(guess or _CODE_PAGES[0]).name
     example = next(iter(cells)).decode(page, errors="replace")[:40]
