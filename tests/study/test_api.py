@@ -1,5 +1,6 @@
 import os
 import threading
+import warnings
 
 import pandas as pd
 import pytest
@@ -70,6 +71,23 @@ def test_labels_come_from_a_dict_or_from_what_differs(study):
     assert pd.isna(table["igd"]).tolist() == [False, False, True, True]
 
 
+def test_a_label_states_the_parameters_that_ran(study):
+    larger = {"name": tp.PPSM2M(population=100), "population": 30}
+    algorithms = [tp.PPSM2M(population=20), tp.PPSM2M(population=300), larger]
+    done = study("lircmop7", algorithms, seeds=1, evaluations=300)
+    for size in (20, 300, 30):
+        settings = done.result("lircmop7", f"pps-m2m population={size}").settings
+        assert settings["algorithm"]["population"] == size
+
+
+def test_a_study_says_once_how_to_get_igd(study):
+    for expected in (["no IGD for line, other"], []):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            study([line(), "lircmop7", line(name="other")], ["m2m", "nsga2-cdp"])
+        said = [str(each.message) for each in caught if "`front`" in str(each.message)]
+        assert [text.split(", since")[0] for text in said] == expected
+
+
 def test_a_counter_is_no_change_and_resuming_calls_nothing(study):
     calls, state = [], {"calls": 0, "gain": 2}
 
@@ -86,6 +104,9 @@ def test_a_counter_is_no_change_and_resuming_calls_nothing(study):
         study(line(function))
     study(line(function), compare_objects=False)
     assert sum(calls) == 2 * 30
+    study(line(function), redo="line")
+    study(line(function))
+    assert sum(calls) == 4 * 30
 
 
 def scaled(gain):
@@ -161,6 +182,8 @@ def test_an_object_that_cannot_travel_runs_here_or_is_refused(study, capsys, tmp
         (({"name": "mw1", "front": [[1, 2, 3]]},), {}, "3 columns"),
         (("mw1",), {"job": 2}, "did you mean 'jobs'"),
         (("mw1",), {"jobs": 0}, "jobs must be at least 1"),
+        (("mw1",), {"redo": ["nsga2"]}, "cannot redo: unknown label 'nsga2'.*'nsga2-cdp'"),
+        (("mw1",), {"redo": True}, "redo must list labels"),
         (("mw1",), {"out": None}, "out must be"),
     ],
 )

@@ -2,6 +2,7 @@ import csv
 import errno
 import json
 import math
+import re
 
 import moocore
 import numpy as np
@@ -95,16 +96,6 @@ def test_changed_settings_are_refused_by_name(bench, capsys):
     assert {file: file.read_bytes() for file in before} == before
 
 
-def test_an_older_folder_keeps_its_compiled_cells_and_compiles_no_more(bench):
-    bench.write()
-    assert bench.run() == 0
-    manifest = StudyFolder.open(bench.out).manifest
-    manifest["compiled"] = {name: {"pps-m2m": True} for name in ("lircmop2", "mw1")}
-    (bench.out / "study.json").write_text(json.dumps(manifest))
-    with open_store(bench.out, read_study(bench.write(problems='["lircmop2", "mw1"]'))) as store:
-        assert [(cell.problem, cell.compile) for cell in store.unfinished()] == [("mw1", False)]
-
-
 def test_an_algorithm_file_runs_and_its_text_is_a_setting(bench, device, capsys):
     file = bench.path / "mine.py"
     file.write_text(MINE)
@@ -117,7 +108,7 @@ def test_an_algorithm_file_runs_and_its_text_is_a_setting(bench, device, capsys)
     assert torch.equal(stored[1].least_violated.x, direct[1].least_violated.x)
     file.write_text(MINE.replace("shares[0]", "shares[1]"))
     assert bench.run() == 2
-    assert "algorithm source was" in capsys.readouterr().err
+    assert re.search("algorithm source was .* add --redo Mine ", capsys.readouterr().err)
 
 
 def test_a_file_does_not_pass_for_the_built_in_algorithm_that_it_extends(bench, capsys):
@@ -242,10 +233,22 @@ def test_awkward_labels_stay_text_and_inside_the_folder(bench):
     assert set(bench.path.iterdir()) - before == {bench.out}
     assert len({file.name.lower() for file in bench.cell_files()}) == len(labels)
     assert file_name("con") != "con"
+    logs = {entry.name for entry in (bench.out / "tensorboard").iterdir()}
+    assert logs == {*labels[:2], *map(file_name, labels[2:])}
     folder = StudyFolder.open(bench.out)
     assert [row.algorithm for row in folder.rows()] == folder.algorithms == labels
     with (bench.out / "runs.csv").open(encoding="utf-8") as table:
         assert next(csv.DictReader(table))["algorithm"] == "'=1+1"
+
+
+def test_logs_move_from_a_folder_with_a_digest_to_the_label(bench):
+    bench.write(algorithms='[{name = "m2m", population = 20, label = "No push"}]')
+    assert bench.run() == 0
+    logs = bench.out / "tensorboard"
+    (logs / "No push").rename(logs / file_name("No push"))
+    assert bench.run() == 0
+    assert [entry.name for entry in logs.iterdir()] == ["No push"]
+    assert logged(logs / "No push", "lircmop2/feasible_runs")
 
 
 def test_damaged_files_get_clear_errors(bench, capsys):

@@ -27,6 +27,10 @@ def study(
         str | None,
         Option(metavar="ADDRESS", help="A Dask scheduler's address, or `local` to start one."),
     ] = None,
+    redo: Annotated[
+        list[str] | None,
+        Option(metavar="LABEL", help="Run this algorithm's or problem's cells again; repeatable."),
+    ] = None,
 ) -> None:
     """Run every algorithm of a study file on every problem. The same command resumes."""
     from torchpps.study.execution.progress import clock
@@ -38,9 +42,10 @@ def study(
     spec = read_study(file, device=device, elsewhere=elsewhere)
     folder = out or Path("studies", file.stem)
     try:
-        failures = run_cells(spec, folder, jobs=jobs, cluster=cluster)
+        failures = run_cells(spec, folder, jobs=jobs, cluster=cluster, redo=redo or ())
     except KeyboardInterrupt:
-        print(f"Interrupted. The finished cells are in {folder}, and the same command carries on")
+        command = "the same command without --redo" if redo else "the same command"
+        print(f"Interrupted. The finished cells are in {folder}, and {command} carries on")
         raise typer.Exit(INTERRUPTED) from None
     total = len(spec.cells)
     print(

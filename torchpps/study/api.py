@@ -66,6 +66,7 @@ def run_study(
     compile: bool | str = "auto",
     jobs: int | None = None,
     cluster: str | None = None,
+    redo: str | Iterable[str] = (),
     progress: bool = True,
     compare_objects: bool = True,
 ) -> Study:
@@ -87,6 +88,8 @@ def run_study(
         compile: True, False, or "auto", which compiles only a very large study on CUDA.
         jobs: Cells to run at once; by default one a core, or one a GPU.
         cluster: A Dask scheduler's address, or "local" to start one.
+        redo: Labels of algorithms or problems whose cells run again. The old cells are replaced
+            once all the new ones are stored.
         progress: Print a line as each cell ends.
         compare_objects: Refuse to resume if an object's code or values have changed.
     """
@@ -94,6 +97,9 @@ def run_study(
         raise TypeError(f"out must be a folder's path, got {out!r}")
     if not isinstance(cluster, str | None):
         raise TypeError(f'cluster must be "local" or a scheduler\'s address, got {cluster!r}')
+    labels = [] if redo is None else _listed(redo)
+    if not all(isinstance(label, str) for label in labels):
+        raise TypeError(f"redo must list labels of algorithms or problems, got {redo!r}")
     checks.flag("progress", progress)
     checks.flag("compare_objects", compare_objects)
     jobs = None if jobs is None else checks.whole_number("jobs", jobs, least=1)
@@ -110,7 +116,13 @@ def run_study(
     }
     spec = make_spec(document, Path(), check_workers(jobs, cluster))
     failures = run_cells(
-        spec, path, jobs=jobs, cluster=cluster, is_shown=progress, compare_objects=compare_objects
+        spec,
+        path,
+        jobs=jobs,
+        cluster=cluster,
+        is_shown=progress,
+        redo=labels,
+        compare_objects=compare_objects,
     )
     for failure in failures.values():
         warnings.warn(failure, RuntimeWarning, stacklevel=3)

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from torchpps.checks import whole_number
@@ -17,7 +17,7 @@ from torchpps.study.execution.scheduler import Outcomes, run_jobs
 from torchpps.study.spec.cell import Cell
 from torchpps.study.spec.serialized import TransferError
 from torchpps.study.spec.study_spec import StudySpec
-from torchpps.study.storage.folder import file_name
+from torchpps.study.storage.folder import StudyFolder, file_name
 from torchpps.study.storage.store import Store, open_store
 
 
@@ -40,11 +40,12 @@ def run_cells(
     jobs: int | None = None,
     cluster: str | None = None,
     is_shown: bool = True,
+    redo: Collection[str] = (),
     compare_objects: bool = True,
 ) -> dict[tuple[str, str], str]:
     """Bring `out` up to date, and return a line for each problem and algorithm that failed."""
     failures = {}
-    with open_store(out, spec, compare_objects) as store:
+    with open_store(out, spec, redo, compare_objects) as store:
         cells, total = store.unfinished(), len(spec.cells)
         with StudyProgress(total, total - len(cells), is_shown) as progress:
             progress.say(_heading(spec, len(cells)))
@@ -56,8 +57,29 @@ def run_cells(
                 for cell, outcome in outcomes if cells else ():
                     if failure := _store_outcome(store, progress, cell, outcome):
                         failures[cell.problem, cell.algorithm] = failure
-        store.complete_logs()
+        store.finish()
+        if store.redo.labels:
+            _warn(
+                f"the redo of {', '.join(sorted(store.redo.labels))} is unfinished, so {out} still "
+                "shows the old results; mend the failed cells or drop them from the study"
+            )
+        else:
+            _warn_of_missing_fronts(store.folder, cells)
     return failures
+
+
+def _warn_of_missing_fronts(folder: StudyFolder, new: Sequence[Cell]) -> None:
+    ran = {(cell.problem, cell.algorithm) for cell in new}
+    rows = [row for row in folder.rows() if row.igd is None and (row.problem, row.algorithm) in ran]
+    if names := ", ".join(dict.fromkeys(row.problem for row in rows)):
+        _warn(
+            f"no IGD for {names}, since no true front is known. To get it, give the problem or "
+            "its entry a `front`, as in Problem.from_pymoo(p, front=p.pareto_front()), and redo it"
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
 def _store_outcome(
@@ -75,7 +97,7 @@ def _store_outcome(
         trace.unlink(missing_ok=True)
     for message in outcome.warnings:
         text = message.removeprefix(f"{cell.settings['problem']['name']}: ")
-        warnings.warn(f"{cell}: {text}", RuntimeWarning, stacklevel=1)
+        _warn(f"{cell}: {text}")
     return failure
 
 

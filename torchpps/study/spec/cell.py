@@ -23,9 +23,13 @@ class Cell:
     settings: dict[str, Any]
     device: str
     compile: bool
-    default_dtype: torch.dtype  # A script that sets it does not run in the workers.
-    shape: Hashable = None  # Equal for cells that can evolve together; None for one that cannot.
-    children: int = 1  # Of all its runs, in a generation.
+    default_dtype: torch.dtype  # The caller's, since workers do not run the script that sets it.
+    shape: Hashable = None  # Equal for cells that can be stacked; None for one that cannot.
+    children: int = 1  # The offspring of all its runs in one generation.
+
+    @property
+    def labels(self) -> set[str]:
+        return {self.problem, self.algorithm}
 
     @property
     def objects(self) -> list[SerializedObject]:
@@ -34,7 +38,7 @@ class Cell:
 
     @property
     def origin(self) -> dict[str, str]:
-        """Where its parts come from, as far as that is not the usual place and no setting tells."""
+        """What identifies it besides its settings: a front, or code that is not built in."""
         origin = {}
         if isinstance(self.recipe.source, SerializedObject):
             origin["problem"] = "an object"

@@ -13,7 +13,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torchpps.algorithms import Algorithm, get_algorithm, hooks
+from torchpps.algorithms import Algorithm, get_algorithm
 from torchpps.algorithms.parameters import field_type
 from torchpps.checks import canonical, unknown_name, whole_number
 from torchpps.interop.algorithm_file import class_of, is_algorithm, is_pymoo
@@ -98,10 +98,10 @@ def _problem_recipe(given: str | Problem, options: dict[str, Any], folder: Path)
 
 
 def _object_recipe(problem: Problem) -> ProblemRecipe:
-    """What `get_problem` gave, if it is unchanged, is the same as its name."""
+    """An unchanged object from `get_problem` counts as the built-in problem of that name."""
 
     def wrapped(each: Problem) -> SerializedObject:
-        known_front(each)  # From here on it holds the points, and no longer their function.
+        known_front(each)  # Computed now, or the fingerprint would change when it is first used.
         return SerializedObject("problem", each)
 
     serialized, function = wrapped(problem), function_of(problem)
@@ -109,7 +109,7 @@ def _object_recipe(problem: Problem) -> ProblemRecipe:
         changed = re.findall(r"(\w+)=", describe(problem)["variant"])
         options = {key: getattr(function, key) for key in changed}
         recipe = _problem_recipe(function.name, options, Path())
-        if wrapped(recipe.build()).entries == serialized.entries:
+        if wrapped(recipe.build()).fingerprint == serialized.fingerprint:
             return recipe
     return ProblemRecipe(problem.name, source=serialized)
 
@@ -125,19 +125,21 @@ def expand_algorithms(
         plain = _algorithm_recipe(given, folder)
         defined = plain.given()
         kind, name = class_of(defined), given if isinstance(given, str) else _name_of(defined)
+        varied = [] if label else _varied_parameters(given, objects)
         if is_pymoo(defined):
             if parameters:
                 raise ValueError(f"{name} is of pymoo; give {min(parameters)} to its constructor")
         else:
             _check_keys(name, parameters, [field.name for field in fields(kind)])
-            if population and _has_usual_population(defined):
+            if population and _has_default_population(defined) and "population" not in varied:
                 parameters = {"population": population} | parameters
         for chosen, swept in _sweep(parameters, _tuple_test(kind)):
             recipe = AlgorithmRecipe(plain.source, chosen)
             with error_context(label or name):
-                stem = label or _checked_label(description_of(recipe.build())["name"])
-            marks = swept if label else _distinctions(given, objects) | swept
-            _add(found, "algorithms", _with_values(stem, marks), recipe)
+                described = {} if label else description_of(recipe.build())
+                stem = label or _checked_label(described["name"])
+            shown = {key: described[key] for key in varied} | swept
+            _add(found, "algorithms", _with_values(stem, shown), recipe)
     return found
 
 
@@ -155,20 +157,19 @@ def _name_of(given: Any) -> str:
     return getattr(class_of(given), "name", class_of(given).__name__)
 
 
-def _has_usual_population(given: Any) -> bool:
+def _has_default_population(given: Any) -> bool:
     return getattr(given, "population", None) == getattr(class_of(given), "population", None)
 
 
-def _distinctions(given: Any, objects: Sequence[Algorithm]) -> dict[str, Any]:
-    """The parameters in which an object differs from others of its class, as in a sweep."""
-    alike = [hooks.describe(each) for each in objects if type(each) is type(given)]
-    own = hooks.describe(given) if alike else {}
-    return {key: value for key, value in own.items() if any(x[key] != value for x in alike)}
+def _varied_parameters(given: Any, objects: Sequence[Algorithm]) -> list[str]:
+    """The parameters in which the objects of `given`'s class differ, as in a sweep."""
+    alike = [description_of(each) for each in objects if type(each) is type(given)]
+    return [key for one in alike[:1] for key in one if any(x[key] != one[key] for x in alike)]
 
 
 @contextlib.contextmanager
 def error_context(place: str) -> Iterator[None]:
-    """Says where in a study a refusal arose."""
+    """Puts `place` in front of the message of a ValueError or TypeError."""
     try:
         yield
     except (TypeError, ValueError) as error:
@@ -245,7 +246,7 @@ def _is_triplet(key: str, value: list[Any]) -> bool:
 
 
 def _tuple_test(kind: type) -> Callable[[str, list[Any]], bool]:
-    """Tells whether a list is no deeper than one value of that field of `kind`."""
+    """A test of whether a list is one value of a tuple field of `kind`, and so not a sweep."""
 
     def is_one_value(key: str, value: list[Any]) -> bool:
         declared = _depth_of_type(field_type(kind, key))

@@ -9,7 +9,8 @@ from typing import Any
 import cloudpickle  # type: ignore[import-untyped]
 
 from torchpps.algorithms import Algorithm
-from torchpps.study.spec.fingerprint import Fingerprint
+from torchpps.files import storage
+from torchpps.study.spec.fingerprint import Fingerprint, fingerprint_of
 
 
 class TransferError(Exception):
@@ -17,17 +18,12 @@ class TransferError(Exception):
 
 
 class SerializedObject:
-    """In its own process it holds the object itself. Elsewhere it holds a copy, lambdas and all.
-
-    Attributes:
-        entries: The fingerprint of the object as it was given.
-    """
+    """Holds the object in the caller's process, and a copy of it, lambdas and all, in a worker."""
 
     def __init__(self, kind: str, content: Any) -> None:
         self._kind, self._content = kind, content
-        fingerprint = self._fingerprint()
-        self.entries, self._modules = fingerprint.entries, fingerprint.modules
-        self._at_first = self.entries
+        self.fingerprint, self._legacy = self._fingerprint(), self._fingerprint(is_legacy=True)
+        self._before_use = self.fingerprint.entries
         self._packed: bytes | None = None
 
     def pack(self) -> None:
@@ -36,7 +32,7 @@ class SerializedObject:
             return
         try:
             # A worker may lack the user's modules, or would import them without later changes.
-            with contextlib.suppress(Exception), _by_value(self._modules):
+            with contextlib.suppress(Exception), _by_value(self.fingerprint.modules):
                 self._packed = cloudpickle.dumps(self._content)
             self._packed = self._packed or cloudpickle.dumps(self._content)
         except Exception as error:
@@ -50,22 +46,27 @@ class SerializedObject:
                 raise TransferError(
                     f"a worker cannot rebuild the {self._kind} ({error})"
                 ) from error
-            self._at_first = self._fingerprint().entries
+            self._before_use = self._fingerprint().entries
         return self._content
 
     def lasting_entries(self) -> dict[str, str]:
-        """Those that use has not changed. A counter or a cache is no part of a definition."""
+        """The fingerprint to store, without what the run has changed, such as counters."""
         now = self._fingerprint().entries
-        return {
-            path: text
-            for path, text in self.entries.items()
-            if now.get(path) == self._at_first.get(path)
-        }
+        entries = self.fingerprint.entries.items()
+        kept = {path: text for path, text in entries if now.get(path) == self._before_use.get(path)}
+        return kept | {"version": "2"}
 
-    def _fingerprint(self) -> Fingerprint:
+    def compare(self, stored: dict[str, str]) -> tuple[list[str], set[str]]:
+        """A phrase for each change since `stored`, and what cannot be compared."""
+        now = self.fingerprint if "version" in stored else self._legacy
+        own = {path: text for path, text in stored.items() if path.startswith(self._kind)}
+        return storage.differences(own, now.entries), now.skipped
+
+    def _fingerprint(self, is_legacy: bool = False) -> Fingerprint:
         content = self.open()
         # An algorithm's fields are among the settings already.
-        return Fingerprint(self._kind, type(content) if isinstance(content, Algorithm) else content)
+        value = type(content) if isinstance(content, Algorithm) else content
+        return fingerprint_of(self._kind, value, is_legacy)
 
     def __getstate__(self) -> dict[str, Any]:
         self.pack()

@@ -20,7 +20,7 @@ from torchpps.results.result import Result, load, scoring_of
 from torchpps.suites import get_problem
 
 MANIFEST, TABLE = "study.json", "runs.csv"
-_WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
+WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
 
 
 class Row(NamedTuple):
@@ -73,7 +73,7 @@ class StudyFolder:
 
     def result(self, problem: str, algorithm: str) -> Result | None:
         """A cell's runs, with the problem's shared reference point; None unless it is finished."""
-        self._problem_record(problem)
+        self._problem_entry(problem)
         if algorithm not in self.algorithms:
             raise ValueError(unknown_name("algorithm", algorithm, self.algorithms))
         file = self.cell_file(problem, algorithm)
@@ -87,12 +87,12 @@ class StudyFolder:
 
     def problem(self, problem: str) -> Problem | None:
         """A built-in problem with its options. None for a user's file, which is never executed."""
-        record = self._problem_record(problem)
-        return get_problem(record["name"], **record["options"]) if record["built_in"] else None
+        entry = self._problem_entry(problem)
+        return get_problem(entry["name"], **entry["options"]) if entry["built_in"] else None
 
     def reference_point(self, problem: str) -> Tensor | None:
         """Where every hypervolume on `problem` is measured from; None until one is settled."""
-        point = self._problem_record(problem)["reference_point"]
+        point = self._problem_entry(problem)["reference_point"]
         return None if point is None else torch.tensor(point, dtype=torch.float64, device="cpu")
 
     def rows(self) -> list[Row]:
@@ -108,7 +108,7 @@ class StudyFolder:
     def cell_file(self, problem: str, algorithm: str) -> Path:
         return self.path / "cells" / file_name(problem) / f"{file_name(algorithm)}.safetensors"
 
-    def _problem_record(self, problem: str) -> dict[str, Any]:
+    def _problem_entry(self, problem: str) -> dict[str, Any]:
         if problem not in self.problems:
             raise ValueError(unknown_name("problem", problem, self.problems))
         return self.manifest["problems"][problem]
@@ -117,17 +117,17 @@ class StudyFolder:
 def file_name(label: str) -> str:
     """A name that is safe on any file system, and that no other label shares even without case."""
     plain = re.sub(r"[^a-z0-9_-]+", "_", label.lower()).strip("_-")[:48]
-    if plain == label and not _WINDOWS_DEVICE.fullmatch(plain):
+    if plain == label and not WINDOWS_DEVICE.fullmatch(plain):
         return plain
     return f"{plain}~{hashlib.sha256(label.encode()).hexdigest()[:8]}".lstrip("~")
 
 
 def _is_well_formed(manifest: dict[str, Any]) -> bool:
-    parts = ("settings", "problems", "algorithms", "compiled")
+    parts = ("settings", "problems", "algorithms")
     fields = {"name": str, "options": dict, "built_in": bool, "reference_point": list | None}
     return all(isinstance(manifest.get(part), dict) for part in parts) and all(
-        isinstance(record, dict) and isinstance(record.get(field, ...), kind)  # type: ignore[arg-type]
-        for record in manifest["problems"].values()
+        isinstance(entry, dict) and isinstance(entry.get(field, ...), kind)  # type: ignore[arg-type]
+        for entry in manifest["problems"].values()
         for field, kind in fields.items()
     )
 

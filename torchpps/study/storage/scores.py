@@ -13,18 +13,18 @@ from torchpps.results.scoring import Scoring
 from torchpps.study.storage.folder import Row
 
 
-class Finished(NamedTuple):
-    """The little that a table needs of a stored cell."""
+class StoredCell(NamedTuple):
+    """What the table and a resume need of a cell's file."""
 
     settings: dict[str, Any]
     scoring: Scoring
     rows: list[Row]
-    # Kept only where no reference point is known in advance; until then the rows' hv means nothing.
+    # Only if the reference point depends on all the problem's cells; `rows` then lack their hv.
     fronts: list[Tensor] | None
-    record: dict[str, Any]
+    record: dict[str, Any]  # The "cell" part of its header.
 
 
-def read_finished(file: Path, problem: str, algorithm: str) -> Finished:
+def read_cell(file: Path, problem: str, algorithm: str) -> StoredCell:
     tensors, header = storage.read(file)
     result, record = from_parts(file, tensors, header), header.get("cell", {})
     if (record.get("problem"), record.get("algorithm")) != (problem, algorithm):
@@ -41,10 +41,10 @@ def read_finished(file: Path, problem: str, algorithm: str) -> Finished:
         for run, own in zip(result, scores, strict=True)
     ]
     fronts = None if "scores.hv" in tensors else [run.f for run in result]
-    return Finished(result.settings, scoring_of(result), rows, fronts, record)
+    return StoredCell(result.settings, scoring_of(result), rows, fronts, record)
 
 
-def score_together(cells: list[Finished]) -> tuple[Tensor | None, list[Row]]:
+def score_together(cells: list[StoredCell]) -> tuple[Tensor | None, list[Row]]:
     """The reference point that one problem's `cells` share, and their rows."""
     if not cells:
         return None, []

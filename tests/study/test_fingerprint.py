@@ -1,0 +1,107 @@
+"""What a resume notices in the objects that a study was given."""
+
+import collections
+import datetime
+import decimal
+import importlib
+import json
+import re
+import sys
+import weakref
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial import cKDTree
+
+import torchpps as tp
+from tests.study.samples import OBJECTS
+from torchpps.study.spec.serialized import SerializedObject
+
+
+def compared(first, second):
+    stored = SerializedObject("problem", first).lasting_entries()
+    return SerializedObject("problem", second).compare(stored)
+
+
+def defined(text, name):
+    names = {"__name__": "__main__"}
+    exec(text, names)
+    return names[name]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: Fraction(1, n),
+        lambda n: [{1: Fraction(1, n)}],
+        lambda n: cKDTree(np.arange(200.0).reshape(100, 2) ** n),
+        lambda n: cKDTree(np.eye(2) * n).query,
+        lambda n: {"load": n}.get,
+        lambda n: collections.deque([n]),
+        lambda n: datetime.timedelta(n),
+        lambda n: re.compile("a" * n),
+        lambda n: np.array([(1, n)], np.dtype("i1, f8", align=True)),
+        lambda n: defined(f"class A:\n def __init__(self): self.load = {n}", "A"),
+        decimal.Decimal,
+    ],
+)
+def test_state_outside_a_dict_is_compared(make):
+    assert compared(make(2), make(2)) == ([], set())
+    assert compared(make(2), make(3))[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "f = lambda x: x * plant.config.LOAD",
+        "f = lambda x: x * getattr(plant.config, 'LOAD')",
+        "held = {'settings': plant.config}\nf = lambda x: x * held['settings'].LOAD",
+    ],
+)
+def test_a_value_in_a_submodule_is_compared(tmp_path, monkeypatch, request, text):
+    (tmp_path / "plant").mkdir()
+    (tmp_path / "plant" / "__init__.py").touch()
+    (tmp_path / "plant" / "config.py").write_text("LOAD, UNUSED = 1, 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    config = importlib.import_module("plant.config")
+    request.addfinalizer(lambda: [sys.modules.pop(name) for name in ("plant", "plant.config")])
+    function = defined(f"import plant.config\n{text}", "f")
+    stored = SerializedObject("problem", function).lasting_entries()
+    config.UNUSED = 2
+    assert SerializedObject("problem", function).compare(stored) == ([], set())
+    config.LOAD = 2
+    changes, _ = SerializedObject("problem", function).compare(stored)
+    assert changes == ["problem.plant.config.LOAD was '1', now '2'"]
+
+
+def test_a_resume_names_what_it_cannot_compare(tmp_path):
+    def study():
+        rng, handle = np.random.default_rng(), weakref.ref(Fraction)
+
+        def function(x):
+            if handle is rng:
+                import scipy.optimize  # noqa: F401
+                import solver  # noqa: F401
+            return x
+
+        problem = tp.Problem(function, [0, 0], [1, 1], front=[[0, 0]])
+        options = {"seeds": 1, "evaluations": 10, "population": 10, "jobs": 1, "out": tmp_path}
+        return tp.run_study(problem, "nsga2-cdp", **options)
+
+    study()
+    named = "handle (ReferenceType), rng (Generator), solver (imported inside a function)."
+    with pytest.warns(RuntimeWarning, match=re.escape(f"ran with: {named}")):
+        study()
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the digests are of 3.11's bytecode")
+@pytest.mark.parametrize("kind", ["torch", "numpy", "pointwise"])
+def test_fingerprints_of_the_last_release_still_match(kind):
+    stored = json.loads(Path(__file__).with_name("legacy_fingerprints.json").read_text())[kind]
+    same = SerializedObject("problem", defined(OBJECTS, "problems")[kind])
+    unseen = {"recent (deque)", "rng (Generator)", "shares (Fraction)", "tree (cKDTree)"}
+    assert same.compare(stored) == ([], unseen)
+    edited = defined(OBJECTS.replace("power=2", "power=3"), "problems")[kind]
+    assert SerializedObject("problem", edited).compare(stored)[0]

@@ -1,0 +1,59 @@
+"""Whether the stored cells still stand for the study's: what has changed since they ran."""
+
+import shlex
+import warnings
+from pathlib import Path
+
+from torchpps.files import storage
+from torchpps.study.spec.cell import Cell
+from torchpps.study.storage.scores import StoredCell
+
+_MOST_NAMED = 3
+
+
+def refuse_changes(path: Path, stored: dict[Cell, StoredCell], compare_objects: bool) -> None:
+    """Raise if a cell's settings or objects differ, and warn of what cannot be compared."""
+    settings = {cell: _changed_settings(cell, each) for cell, each in stored.items()}
+    _refuse(path, "settings", settings)
+    if not compare_objects:
+        return
+    objects: dict[Cell, list[str]] = {cell: [] for cell in stored}
+    skipped: set[str] = set()
+    for cell, each in stored.items():
+        for serialized in cell.objects:
+            changes, unknown = serialized.compare(each.record.get("objects", {}))
+            objects[cell] += changes
+            skipped |= unknown
+    advice = ". If they do not affect the results, pass compare_objects=False"
+    _refuse(path, "code or values", objects, advice)
+    if skipped:
+        warnings.warn(
+            f"the cells in {path} are kept, but these could not be compared with what they ran "
+            f"with: {', '.join(sorted(skipped))}. If one has changed, pass redo=[LABEL]",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+
+
+def _changed_settings(cell: Cell, stored: StoredCell) -> list[str]:
+    settings = {key: value for key, value in stored.settings.items() if key in cell.settings}
+    origin = dict.fromkeys(cell.origin) | stored.record.get("origin", {})
+    return storage.differences(settings, cell.settings) or storage.differences(origin, cell.origin)
+
+
+def _refuse(path: Path, what: str, changes: dict[Cell, list[str]], advice: str = "") -> None:
+    # Each phrase starts with the key that changed, which tells whose cells are out of date.
+    outdated = {
+        cell.algorithm if phrase.startswith("algorithm") else cell.problem: None
+        for cell, phrases in changes.items()
+        for phrase in phrases
+    }
+    if not outdated:
+        return
+    cell = next(cell for cell, phrases in changes.items() if phrases)
+    flags = " ".join(f"--redo {shlex.quote(label)}" for label in outdated)
+    raise ValueError(
+        f"{path} holds {cell} with other {what}: {'; '.join(changes[cell][:_MOST_NAMED])}. "
+        f"To run those cells again, add {flags} (in Python, redo={list(outdated)}). "
+        f"To keep them, undo the change or use a new label{advice}"
+    )
