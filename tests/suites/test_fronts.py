@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 import torchpps as tp
 from torchpps.suites import SUITES, get_problem
 
-NAMES = [name for names in SUITES.values() for name in names]
-SCALABLE = [*SUITES["cdtlz"], "mw4", "mw8", "mw14"]
+NAMES = [name for suite, names in SUITES.items() if suite != "rwmop" for name in names]
+SCALABLE = [*SUITES["cdtlz"], "mw4", "mw8", "mw14", "dc3dtlz1", "dtlz7", "wfg2"]
 
 
 def front_of(name, **options):

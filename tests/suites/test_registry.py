@@ -17,6 +17,11 @@ def test_the_suites_hold_their_problems():
         "cdtlz": 5,
         "doc": 9,
         "sdc": 15,
+        "dcdtlz": 6,
+        "rwmop": 21,
+        "zdt": 5,
+        "dtlz": 7,
+        "wfg": 9,
     }
 
 
@@ -34,6 +39,8 @@ def test_names_ignore_case_and_punctuation(given, name):
         ("lircmop7", "LIR-CMOP7"),
         ("dascmop1", "DAS-CMOP1"),
         ("c2dtlz2", "C2-DTLZ2"),
+        ("dc1dtlz1", "DC1-DTLZ1"),
+        ("dtlz1", "DTLZ1"),
         ("mw14", "MW14"),
         ("my_lircmop7", "my_lircmop7"),
     ],
@@ -52,6 +59,13 @@ def test_names_are_shown_as_papers_print_them(name, shown):
         ("mw1", {}, 15, 2),
         ("mw8", {"objectives": 5}, 17, 5),
         ("dascmop7", {}, 30, 3),
+        ("sdc15", {}, 30, 3),
+        ("zdt1", {}, 30, 2),
+        ("zdt6", {}, 10, 2),
+        ("dtlz1", {}, 7, 3),
+        ("dtlz7", {"objectives": 4}, 23, 4),
+        ("dc3dtlz3", {}, 12, 3),
+        ("wfg9", {"objectives": 5}, 14, 5),
         ("c1dtlz1", {}, 7, 3),
         ("c2dtlz2", {"objectives": 8}, 17, 8),
         ("c3dtlz4", {"objectives": 2, "variables": 9}, 9, 2),
@@ -86,6 +100,12 @@ def test_the_variant_depends_on_the_problem_and_not_its_spelling(name, options, 
     [
         ("lircmpo7", {}, ValueError, "did you mean 'lircmop7'"),
         ("LIR-CMOP15", {}, ValueError, "unknown problem 'LIR-CMOP15'"),
+        ("ztd1", {}, ValueError, "did you mean 'zdt1'"),
+        ("zdt5", {}, ValueError, "has zdt1, zdt2, zdt3, zdt4, zdt6. .*from_pymoo"),
+        ("RWMOP22", {}, ValueError, "has rwmop1 to rwmop21. .*from_pymoo"),
+        ("doc1", {"variables": 9}, ValueError, "no option 'variables'.* size is fixed"),
+        ("sdc2", {"variables": 22}, ValueError, "at least 23"),
+        ("wfg2", {"variables": 11}, ValueError, "pairs its distance variables.* use 12"),
         ("MW", {}, ValueError, "is a suite.*'mw1' to 'mw14'"),
         (7, {}, TypeError, "name must be"),
         ("lircmop7", {"varibles": 9}, TypeError, "did you mean 'variables'"),
@@ -118,6 +138,8 @@ def test_refusals(name, options, error, message):
         ("mw4", {"objectives": 4}),
         ("dascmop2", {"difficulty": 12}),
         ("c3dtlz1", {}),
+        ("sdc11", {"variables": 40}),
+        ("wfg1", {}),
     ],
 )
 def test_a_used_problem_can_be_sent_to_another_process(name, options, device):
@@ -127,6 +149,13 @@ def test_a_used_problem_can_be_sent_to_another_process(name, options, device):
     copy = pickle.loads(pickle.dumps(problem))
     assert torch.equal(copy.evaluate(x).f, expected.f)
     assert torch.equal(copy.pareto_front(), problem.pareto_front())
+
+
+@pytest.mark.parametrize("name", ["maf1", "UF1", "LSMOP1", "ctp2", "IMOP1", "ZXH_CF1", "tnk", ""])
+def test_a_problem_that_is_not_built_in_gets_a_remedy_and_no_guess(name):
+    with pytest.raises(ValueError, match=r"from_pymoo.*Problem\(function") as refusal:
+        get_problem(name)
+    assert "did you mean" not in str(refusal.value)
 
 
 def test_changing_a_front_does_not_change_the_next():

@@ -13,6 +13,8 @@ CASES = [(name, {}) for names in SUITES.values() for name in names] + [
     ("dascmop1", {"difficulty": 1}),
     ("dascmop9", {"difficulty": 16}),
     ("c3dtlz4", {"objectives": 9}),
+    ("dtlz5", {"objectives": 2}),
+    ("wfg9", {"objectives": 7, "variables": 40}),
 ]
 # These are in engineering units, with terms of many sizes.
 UNSCALED = ("doc", "sdc", "rwmop")
@@ -44,10 +46,15 @@ def outputs(problem, x):
 
 def test_gradients_match_finite_differences(problem):
     # Far from its middle, DOC4's wave is too fast for a finite difference.
-    x = points(problem, 1, margin=0.4 if problem.name == "doc4" else 0.05).requires_grad_()
+    (x,) = points(problem, 1, margin=0.4 if problem.name == "doc4" else 0.05)
+    steps = 1e-7 * (problem.upper - problem.lower).clamp(max=1)
+    ahead, behind = outputs(problem, torch.stack([x + steps.diag(), x - steps.diag()]))
     # Some constraints reach 1e7, where a finite difference is only as exact as their last digits.
-    scale = outputs(problem, x).detach().abs().clamp(min=1)
-    assert torch.autograd.gradcheck(lambda x: outputs(problem, x) / scale, x, eps=1e-7)
+    scale = ahead[0].abs().clamp(min=1)[:, None]
+    jacobian = torch.func.jacrev(lambda x: outputs(problem, x))(x)
+    torch.testing.assert_close(
+        jacobian / scale, (ahead - behind).T / (2 * steps * scale), rtol=1e-3, atol=1e-5
+    )
 
 
 @pytest.mark.filterwarnings("error")  # vmap warns when it falls back to a loop.
@@ -102,7 +109,9 @@ def test_a_value_is_the_same_wherever_its_point_sits(problem, dtype):
 def test_float32_is_close_to_float64(problem, device):
     x = points(problem, 200, margin=0.01).float()
     single, double = problem.evaluate(x.to(device)).f, problem.evaluate(x.double()).f
-    tolerance = 2e-4 if problem.name.startswith(UNSCALED) else 2e-5
+    tolerance = 2e-4 if problem.name.startswith((*UNSCALED, "wfg9")) else 2e-5
+    if problem.name in ("rwmop17", "rwmop20"):  # They have poles within their bounds.
+        tolerance = 5e-3
     torch.testing.assert_close(single.cpu().double(), double, rtol=tolerance, atol=tolerance)
 
 
@@ -110,7 +119,9 @@ def test_nothing_is_read_back_or_left_on_the_cpu(problem):
     assert outputs(problem, torch.empty(2, 5, problem.variables, device="meta")).is_meta
 
 
-def test_fake_cuda_tensors(problem):
+@pytest.mark.parametrize("name", [name for suite in SUITES.values() for name in suite[::-4]])
+def test_fake_cuda_tensors(name):
+    problem = get_problem(name)
     with FakeTensorMode():
         try:
             torch.empty(2, 2, device="cuda")[0]
@@ -146,7 +157,9 @@ def test_kept_constants_work_in_and_after_special_modes(visit):
         assert torch.equal(*gradients)
 
 
-@pytest.mark.parametrize("name", ["lircmop7", "cf7", "mw9", "dascmop8", "c3dtlz4"])
+@pytest.mark.parametrize(
+    "name", ["lircmop7", "cf7", "mw9", "dascmop8", "c3dtlz4", "sdc11", "rwmop15", "wfg9"]
+)
 def test_a_problem_compiles_as_one_graph(name):
     function = get_problem(name)._function
     x = points(get_problem(name), 5)

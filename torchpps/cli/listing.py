@@ -11,15 +11,15 @@ from rich.table import Table
 def list_names() -> None:
     """List the algorithms, with their parameters, and the built-in problems."""
     from torchpps.algorithms import ALGORITHMS
-    from torchpps.suites import SUITES
+    from torchpps.suites import SUITES, span
 
     algorithms = Table("Algorithm", "", box=None, pad_edge=False)
     for name, algorithm in ALGORITHMS.items():
         summary = (inspect.getdoc(algorithm) or "").partition("\n")[0]
         algorithms.add_row(name, f"{summary}\n{_parameters(algorithm)}\n")
     problems = Table("Suite", "Problems", box=None, pad_edge=False)
-    for suite, names in SUITES.items():
-        problems.add_row(suite, " ".join(names))
+    for suite in SUITES:
+        problems.add_row(suite, span(suite))
     Console(markup=False, highlight=False).print(algorithms, problems)
 
 

@@ -26,6 +26,7 @@ class Benchmark(ABC):
     equalities = 0  # How many of the last constraints are equalities.
     integers: tuple[int, ...] = ()
     reference_point: tuple[float, ...] | None = None
+    has_front = True
     leaves_x_alone = True  # So it needs no copy of its own.
 
     def __init__(self, name: str) -> None:
@@ -44,9 +45,9 @@ class Benchmark(ABC):
     def values(self, x: Tensor) -> tuple[Tensor, Tensor | Sequence[Tensor]]:
         """The rows of objectives, and the rows of constraints. Inequalities hold at 0 or above."""
 
-    @abstractmethod
     def front(self) -> Tensor:
-        """The true front, `(points, objectives)`."""
+        """The true front, `(points, objectives)`, if the suite `has_front`."""
+        raise NotImplementedError
 
     def __call__(self, x: Tensor) -> Evaluation:
         f, constraints = self.values(x.T)

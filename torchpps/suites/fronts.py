@@ -38,6 +38,16 @@ def cube(dimensions: int) -> Tensor:
     return torch.cat([points, torch.ones_like(points[:1])]).T
 
 
+def separable(term: Callable[[Tensor], Tensor], upper: float, dimensions: int) -> Tensor:
+    """The optimal positions, where each is an objective and the last objective sums their terms.
+
+    Each takes the values at which the term is lower than at any smaller value.
+    """
+    t = grid(0, upper, 30_001)
+    t = t[term(t) == term(t).cummin(0).values]
+    return t[(cube(dimensions) * (len(t) - 1)).round().long()]
+
+
 def simplex(objectives: int) -> Tensor:
     """The finest simplex lattice within the budget of points.
 

@@ -177,11 +177,8 @@ class MW(Benchmark):
                 f = fronts.unit_sphere(self.objectives)
                 f = f[:, self._feasible(f)]
             case 14:
-                # The objectives separate, so each takes the values at which the terrace is lowest.
-                t = fronts.grid(0, self._upper, 30_001)
-                t = t[_terrace(t) == _terrace(t).cummin(0).values]
-                chosen = (fronts.cube(self.objectives - 1) * (len(t) - 1)).round().long()
-                f = self._objectives(t[chosen], 1.0)
+                position = fronts.separable(_terrace, self._upper, self.objectives - 1)
+                f = self._objectives(position, 1.0)
             case _:
                 f = self._traced_front()
         return f.T
