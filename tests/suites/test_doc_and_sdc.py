@@ -114,3 +114,23 @@ def test_fronts_match_evomo(name):
     assert KDTree(front).query(theirs)[0].mean() < spacing
     assert KDTree(theirs).query(front)[0].mean() < spacing
     assert moocore.epsilon_additive(front, ref=theirs) < 3 * spacing
+
+
+@pytest.mark.parametrize("name", ["sdc4", "sdc5", "sdc7", "sdc11", "sdc12", "sdc13"])
+def test_the_optimum_of_cec_2006_gives_the_sdc_front(name):
+    """With one distance variable, which is linked to x1 and shifts the first CEC 2006 variable."""
+    parts = sdc.PARTS[int(name[3:])]
+    peer = cec_2006(parts.core)
+    problem = get_problem(name, variables=peer.n_var + 3)
+    front = problem.pareto_front().numpy()[5:-5:20]
+    length = np.linalg.norm(front, axis=1, keepdims=True)
+    position = front / length * np.sqrt(1 + np.sqrt((length - 1).clip(0)))
+    position /= 2 if parts.shape == "ring" else 4
+    linked = position[:, :1] / (2 if parts.linkage == "linear" else 1)
+    best = (np.atleast_2d(peer.pareto_set())[0] - peer.xl) / (peer.xu - peer.xl)
+    x = np.hstack([position, np.tile(best, (len(front), 1)), linked])
+    rest = (1 - best[0]) / 2 if parts.transformation == "linear" else np.arccos(best[0]) / np.pi
+    x[:, 2] = (min(rest, 0.5 - 1e-12) - linked[:, 0]) % 0.5
+    ours = problem.evaluate(x)
+    np.testing.assert_allclose(ours.f, front, atol=1e-9)
+    assert ours.violation.max() < 1e-6

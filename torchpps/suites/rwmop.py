@@ -78,9 +78,8 @@ DESIGNS = {
         (244351.82, 48572.551, 6000),
         integers=(0, 1, 2),
     ),
-    20: Design(
-        mechanical.thrust_bearing, [1, 1, 1e-6, 1], [16, 16, 16e-6, 16], (267.25846, -2.7672651e-5)
-    ),
+    # No feasible point dominates the suite's (267.3, -2.8e-5). This one lies just past the front.
+    20: Design(mechanical.thrust_bearing, [1, 1, 1e-6, 1], [16, 16, 16e-6, 16], (12_000, 5e-6)),
     21: Design(
         mechanical.train_crash,
         [1.3, 2.5, 1.3, 1.3, 1.3, 1.3],
