@@ -17,7 +17,8 @@ template <class Mask> unsigned lane_bits(Mask mask) {
   return is_narrow ? _mm_movemask_ps(__m128(mask)) : _mm_movemask_pd(__m128d(mask));
 #else
   unsigned bits = 0;
-  for (int lane = 0; lane < kVectorBytes / (is_narrow ? 4 : 8); ++lane) bits |= mask[lane] & (1u << lane);
+  for (int lane = 0; lane < kVectorBytes / (is_narrow ? 4 : 8); ++lane)
+    bits |= mask[lane] & (1u << lane);
   return bits;
 #endif
 }
@@ -26,6 +27,13 @@ template <class Mask> unsigned lane_bits(Mask mask) {
 template <class V> V lesser(V one, V other) { return one < other ? one : other; }
 template <class V> V greater(V one, V other) { return one > other ? one : other; }
 
+// 0, 1, 2 and so on, as wide as the lanes of T.
+template <class T> auto lane_numbers() {
+  typename Lanes<Key<T>>::Vector lanes{};
+  for (int lane = 0; lane < Lanes<T>::count; ++lane) lanes[lane] = lane;
+  return lanes;
+}
+
 template <int Step, class V, int... Lane> V swap_lanes(V values, std::integer_sequence<int, Lane...>) {
   return V{values[Lane ^ Step]...};
 }
@@ -33,8 +41,9 @@ template <int Step, class V, int... Lane> V swap_lanes(V values, std::integer_se
 // The least of a vector's lanes, in every lane.
 template <int Step = 1, class V> [[gnu::always_inline]] inline V least_lane(V values) {
   constexpr int lanes = sizeof values / sizeof values[0];
+  constexpr std::make_integer_sequence<int, lanes> each{};
   if constexpr (Step == lanes) return values;
-  else return least_lane<2 * Step>(lesser(values, swap_lanes<Step>(values, std::make_integer_sequence<int, lanes>{})));
+  else return least_lane<2 * Step>(lesser(values, swap_lanes<Step>(values, each)));
 }
 template <class V> V greatest_lane(V values) { return -least_lane(-values); }
 
@@ -45,8 +54,8 @@ template <class Use> auto with_axes(int axes, Use use) {
   return use(axes);
 }
 
-// A copy of some points, with a row for each axis. A vector may be loaded from any point on: each
-// row ends in NaN, for which no comparison holds.
+// A copy of some points, with a row for each axis. Rows are padded to whole vectors with NaN, for
+// which no comparison holds.
 template <class T> class Cloud {
  public:
   using L = Lanes<T>;
@@ -55,8 +64,7 @@ template <class T> class Cloud {
 
   Cloud(Run& run, int axis_count, int size)
       : axes(axis_count), count(size), padded((size + L::count - 1) / L::count * L::count),
-        stride_(padded + L::count),
-        values_(run.filled<T>(axes * stride_, std::numeric_limits<T>::quiet_NaN())) {}
+        values_(run.filled<T>(Index(axes) * padded, std::numeric_limits<T>::quiet_NaN())) {}
 
   // The points `members` of the rows `rows(0)`, `rows(1)` and so on.
   template <class RowOf> Cloud(Run& run, int axis_count, RowOf rows, const int* members, int size)
@@ -72,7 +80,7 @@ template <class T> class Cloud {
     return Cloud(run, axes, [&](int k) { return axis(k); }, members, size);
   }
 
-  T* axis(int k) const { return values_ + k * stride_; }
+  T* axis(int k) const { return values_ + Index(k) * padded; }
 
   // From `point` to those of `others` in the vector that starts at `start`.
   template <class Axes> Vector distances(Axes axis_count, int point, const Cloud& others, int start) const {
@@ -94,12 +102,16 @@ template <class T> class Cloud {
   }
 
   // Sorts some points along the axis on which they spread the most, and returns that axis.
+  // `keys` is scratch memory, with room for all points.
   int sort_along_widest(Sorter<Key<T>>& sorter, Key<T>* keys, int* points, int size) const {
     int widest = 0;
     T most = 0;
     for (int k = 0; k < axes; ++k) {
       T low = infinity<T>, high = -low;
-      for (int i = 0; i < size; ++i) low = lesser(axis(k)[points[i]], low), high = greater(axis(k)[points[i]], high);
+      for (int i = 0; i < size; ++i) {
+        T value = axis(k)[points[i]];
+        low = lesser(value, low), high = greater(value, high);
+      }
       if (high - low > most) most = high - low, widest = k;
     }
     for (int i = 0; i < size; ++i) keys[points[i]] = key_of(axis(widest)[points[i]]);
@@ -108,6 +120,5 @@ template <class T> class Cloud {
   }
 
  private:
-  Index stride_;
   T* values_;
 };

@@ -20,7 +20,8 @@ void guided_differential(Run&, Rows<T> x, Row<Index> base, Row<Index> guide, Row
   factor.expect(count), rate.expect(count), u.expect(count, variables);
   auto point = [&](Index i) { return require(0 <= i && i < x.size(0)), x[i].data; };
   for (Index i = 0; i < count; ++i) {
-    const T *origin = point(base[i]), *towards = point(guide[i]), *a = point(first[i]), *b = point(second[i]);
+    const T *origin = point(base[i]), *towards = point(guide[i]);
+    const T *a = point(first[i]), *b = point(second[i]);
     const T* draws = u[i].data;
     T *row = child[i].data, scale = factor[i], odds = rate[i];
     across<T>(variables, [&](auto load, auto store) {

@@ -18,7 +18,8 @@ template <int Count, int Step = 1, class V> [[gnu::always_inline]] inline void m
 }
 
 template <int Count, class V> [[gnu::always_inline]] inline void sort_by_network(V* values) {
-  if constexpr (Count > 2) sort_by_network<Count / 2>(values), sort_by_network<Count / 2>(values + Count / 2);
+  if constexpr (Count > 2)
+    sort_by_network<Count / 2>(values), sort_by_network<Count / 2>(values + Count / 2);
   merge_halves<Count>(values);
 }
 
@@ -38,7 +39,7 @@ template <class T> class LeastValues {
   }
   Vector last() const { return at(depth_ - 1); }
 
-  // Takes in `kBatch` vectors.
+  // Sorts `kBatch` vectors, and merges them with each batch of those held. The greater half moves on.
   void insert(const T* batch) {
     Vector both[2 * kBatch], *carried = both + kBatch;
     for (int i = 0; i < kBatch; ++i) carried[i] = L::load(batch + i * L::count);
@@ -71,7 +72,8 @@ template <class T> class NeighbourSearch {
   const Cloud<T> queries;  // In that order.
 
   NeighbourSearch(Run& run, const Cloud<T>& points, const int* origins, int size, int depth)
-      : cloud(points), order(all_points(run, size)), queries(in_tiles(run, points.subset(run, origins, size))),
+      : cloud(points), order(all_points(run, size)),
+        queries(in_tiles(run, points.subset(run, origins, size))),
         words_((cloud.count + kWord - 1) / kWord), least_(run, depth + 1),
         box_(run.scratch<T>(2 * cloud.axes * L::count)), to_box_(run.scratch<T>(words_ * kWord)),
         batch_(run.scratch<T>((cloud.count + kBatch) * L::count)),
@@ -86,10 +88,11 @@ template <class T> class NeighbourSearch {
       // The last tile's radius is a good guess. If it is too short, the reach grows.
       for (T reach = radius_;;) {
         int size = collect(reach);
-        insert(axes, start, size);
-        radius_ = greatest_lane(is_query(start) ? least_.last() : Vector{})[0];
+        insert_found(axes, start, size);
+        auto is_query = lane_numbers<T>() < queries.count - start;
+        radius_ = greatest_lane(is_query ? least_.last() : Vector{})[0];
         if (radius_ <= reach) return;
-        reach = lesser(radius_, 8 * (size ? reach : least_above(reach)));
+        reach = lesser(radius_, kGrowth * (size ? reach : least_above(reach)));
       }
     });
   }
@@ -104,7 +107,7 @@ template <class T> class NeighbourSearch {
   }
 
  private:
-  static constexpr int kBatch = LeastValues<T>::kBatch, kWord = 64;
+  static constexpr int kBatch = LeastValues<T>::kBatch, kWord = 64, kGrowth = 8;
   const int words_;
   LeastValues<T> least_;
   T *box_, *to_box_, *batch_;
@@ -124,12 +127,6 @@ template <class T> class NeighbourSearch {
     return points.subset(run, order, points.count);
   }
 
-  auto is_query(int start) const {
-    typename Lanes<Key<T>>::Vector lanes;
-    for (int lane = 0; lane < L::count; ++lane) lanes[lane] = lane;
-    return lanes < queries.count - start;
-  }
-
   template <class Axes> void measure_to_box(Axes axes, int start) {
     const Cloud<T> points = cloud;
     const Vector never = Vector{} + infinity<T>;
@@ -143,7 +140,8 @@ template <class T> class NeighbourSearch {
       Vector total{};
       for (int k = 0; k < axes; ++k) {
         Vector values = L::load(points.axis(k) + j);
-        Vector gap = values - lesser(greater(values, L::load(low + k * L::count)), L::load(high + k * L::count));
+        Vector above_low = greater(values, L::load(low + k * L::count));
+        Vector gap = values - lesser(above_low, L::load(high + k * L::count));
         total = k ? total + gap * gap : gap * gap;
       }
       L::store(to_box + j, points.capped(total));
@@ -151,13 +149,14 @@ template <class T> class NeighbourSearch {
     std::fill(to_box + points.count, to_box + words_ * kWord, infinity<T>);
   }
 
-  // Lists the points within `reach` of the box that have not been listed yet.
+  // Lists in `found_` the points within `reach` of the box that are new, and returns their number.
   int collect(T reach) {
     int* end = found_;
     for (int word = 0, words = words_; word < words; ++word) {
       const T* to_box = to_box_ + word * kWord;
       std::uint64_t bits = 0;
-      for (int j = 0; j < kWord; j += L::count) bits |= std::uint64_t(lane_bits(L::load(to_box + j) <= reach)) << j;
+      for (int j = 0; j < kWord; j += L::count)
+        bits |= std::uint64_t(lane_bits(L::load(to_box + j) <= reach)) << j;
       for (auto fresh = bits & ~collected_[word]; fresh; fresh &= fresh - 1)
         *end++ = word * kWord + __builtin_ctzll(fresh);
       collected_[word] = bits;
@@ -174,7 +173,8 @@ template <class T> class NeighbourSearch {
     return least_lane(least)[0];
   }
 
-  template <class Axes> void insert(Axes axes, int start, int size) {
+  // Passes over the points that are too far for every query.
+  template <class Axes> void insert_found(Axes axes, int start, int size) {
     const Cloud<T> points = cloud, tile = queries;
     Vector limit = least_.last();
     const int* found = found_;
@@ -199,7 +199,8 @@ void nearest_at(Run& run, Rows<T> position, Row<Index> origin, Rows<Index> place
   int points = position.size(1), origins = origin.size();
   require(position.size(0) > 0 && 0 < depth && depth < points && places.size(1) == origins);
   if (!origins) return;
-  Cloud<T> cloud(run, position.size(0), [&](int k) { return position[k].data; }, all_points(run, points), points);
+  auto rows = [&](int k) { return position[k].data; };
+  Cloud<T> cloud(run, position.size(0), rows, all_points(run, points), points);
   int* own = run.scratch<int>(origins);
   for (int i = 0; i < origins; ++i) require(0 <= origin[i] && origin[i] < points), own[i] = origin[i];
 

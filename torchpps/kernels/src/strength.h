@@ -24,7 +24,7 @@ template <class T> class Dominance {
       Cloud<T> found(run_, axes, points_.count);
       int size = 0, distinct = 0;
       bool is_in_front = true;
-      T least = infinity<T>;
+      T least = infinity<T>;  // With two axes, the least second value so far decides.
       for (int i = 0; i < points_.count; ++i) {
         bool is_new = i == 0 || rank_[i] != rank_[i - 1];
         if (axes == 2) {
@@ -44,12 +44,15 @@ template <class T> class Dominance {
   // each dominates `worse` others, and is dominated by others whose strengths sum to `base`.
   Key<T> write_raw_fitness(Key<T> worse, Key<T> base, Key<T>* raw) const {
     const int count = points_.count;
-    Key<T>*strength = run_.scratch<Key<T>>(points_.padded), total = 0;
+    Key<T>* strength = run_.scratch<Key<T>>(points_.padded);
+    Key<T> total = 0;
+    // Each lane sums for one point, and a comparison that holds is -1. Ranks are compared only
+    // where the order leaves a doubt: among the vector's own points and their copies.
     with_axes(points_.axes, [&](auto axes) {
       for (int start = 0; start < count; start += L::count) {
         Mask sum = Mask{} + worse, rank = Counts::load(rank_ + start);
-        int j = start;
-        for (; j < count && rank_[j] <= rank_[std::min(start + L::count, count) - 1]; ++j)
+        int j = start, end = std::min(start + L::count, count);
+        for (; j < count && rank_[j] <= rank_[end - 1]; ++j)
           sum -= no_worse(axes, points_, start, j) & Mask(rank < rank_[j]);
         for (; j < count; ++j) sum -= no_worse(axes, points_, start, j);
         Counts::store(strength + start, sum);
@@ -108,7 +111,7 @@ int list_fittest(Run& run, const Cloud<T>& cloud, int objectives, const Key<T>* 
   for (int k = 0; k < cloud.axes; ++k) columns[k + 1] = keys_of(run, cloud.axis(k), count);
   sorter.sort(order, size, columns, cloud.axes + 1);
 
-  Key<T> base = 0;
+  Key<T> base = 0;  // The summed strengths of the points with a lower violation.
   for (int start = 0, end; start < size; start = end) {
     end = sorter.end_of_tie(order, start, size, columns, 1);
     if (end - start == 1) {
@@ -135,7 +138,8 @@ int list_fittest(Run& run, const Cloud<T>& cloud, int objectives, const Key<T>* 
 }
 
 // Sorts `points` by raw fitness, then by density, then by index. Density is found only for ties.
-template <class T> void sort_by_fitness(Run& run, const Cloud<T>& cloud, const Key<T>* raw, int* points, int size) {
+template <class T>
+void sort_by_fitness(Run& run, const Cloud<T>& cloud, const Key<T>* raw, int* points, int size) {
   using L = Lanes<T>;
   Sorter<Key<T>> sorter(run, size);
   sorter.sort(points, size, raw);
@@ -149,7 +153,8 @@ template <class T> void sort_by_fitness(Run& run, const Cloud<T>& cloud, const K
 
   int depth = 1;
   while ((depth + 1) * (depth + 1) <= cloud.count) ++depth;
-  Key<T>*density = run.scratch<Key<T>>(cloud.count), *index = run.scratch<Key<T>>(cloud.count);
+  Key<T>* density = run.scratch<Key<T>>(cloud.count);
+  Key<T>* index = run.scratch<Key<T>>(cloud.count);
   NeighbourSearch<T> neighbours(run, cloud, tied, ties, depth);
   for (int start = 0; start < ties; start += L::count) {
     neighbours.search(start);
@@ -175,7 +180,8 @@ void select_group(Run& run, View<T, 2> f, const T* violation, bool is_within, co
   int objectives = f.size(0);
   auto criterion = [&](int k) -> const T* { return k < objectives ? f[k].data : violation; };
   Cloud<T> cloud(run, objectives + is_within, criterion, members, count);
-  Key<T>*violation_keys = run.scratch<Key<T>>(count), *raw = run.scratch<Key<T>>(count);
+  Key<T>* violation_keys = run.scratch<Key<T>>(count);
+  Key<T>* raw = run.scratch<Key<T>>(count);
   for (int i = 0; i < count; ++i) violation_keys[i] = is_within ? 0 : key_of(violation[members[i]]);
   int* fittest = run.scratch<int>(count);
   int size = list_fittest(run, cloud, objectives, violation_keys, quota, raw, fittest);

@@ -12,7 +12,8 @@ template <class K> class TournamentTree {
     while (leaves_ < count) leaves_ *= 2;
     nodes_ = run.scratch<K>(2 * leaves_);
     for (int i = 0; i < leaves_; ++i) nodes_[leaves_ + i] = i < count ? key_of_point(i) : kNever;
-    for (int node = leaves_ - 1; node; --node) nodes_[node] = lesser(nodes_[2 * node], nodes_[2 * node + 1]);
+    for (int node = leaves_ - 1; node; --node)
+      nodes_[node] = lesser(nodes_[2 * node], nodes_[2 * node + 1]);
   }
 
   K least() const { return nodes_[1]; }
@@ -81,7 +82,7 @@ template <class T> class Thinner {
 
   // Among the points whose bound is `least`, or -1 if all of these bounds were out of date.
   int most_crowded_at(Pair least) {
-    int best = -1, last = -1, last_to_best = 0;
+    int best = -1, last = -1, last_to_best = 0;  // The last point measured, and how it compares.
     bool has_row = false;
     for (int *next = tied_, *end = bounds_.list_least(tied_); next < end; ++next) {
       int point = *next;
@@ -109,14 +110,17 @@ template <class T> class Thinner {
     return cloud_.distances(axes, point, cloud_, start) + L::load(removed_ + start);
   }
 
+  template <class Mask> static bool holds_twice(Mask mask) {
+    unsigned bits = lane_bits(mask);
+    return bits & (bits - 1);
+  }
+
   // Looks to both sides along the sorted axis, until the gap on that axis alone is too wide.
   Pair two_nearest(int point) const {
     return with_axes(cloud_.axes, [&](auto axes) {
-      typename Lanes<Key<T>>::Vector lanes;
-      for (int lane = 0; lane < L::count; ++lane) lanes[lane] = lane;
       int own = point / L::count * L::count, left = own, right = own + L::count;
-      Vector second = Vector{} + infinity<T>;
-      Vector first = lanes == point - own ? second : distances(axes, point, own);
+      Vector second = Vector{} + infinity<T>;  // Each lane keeps the two least that it has seen.
+      Vector first = lane_numbers<T>() == point - own ? second : distances(axes, point, own);
       auto take = [&](int start) {
         Vector next = distances(axes, point, start);
         second = lesser(second, greater(first, next)), first = lesser(first, next);
@@ -130,12 +134,11 @@ template <class T> class Thinner {
         if (right < cloud_.count) take(right), right += L::count;
         T gap = lesser(left > 0 ? gap_to(left - 1) : infinity<T>,
                        right < cloud_.count ? gap_to(right) : infinity<T>);
-        unsigned nearer = lane_bits(first <= gap);
-        if (nearer & (nearer - 1)) break;
+        if (holds_twice(first <= gap)) break;
       }
       Vector nearest = least_lane(first);
-      unsigned at_nearest = lane_bits(first == nearest);
-      Vector next = at_nearest & (at_nearest - 1) ? nearest : least_lane(first == nearest ? second : first);
+      auto is_nearest = first == nearest;
+      Vector next = holds_twice(is_nearest) ? nearest : least_lane(is_nearest ? second : first);
       return Pair(key_of(nearest[0])) << 8 * sizeof(T) | Pair(key_of(next[0]));
     });
   }
@@ -172,8 +175,9 @@ template <class T> class Thinner {
   }
 };
 
-// Thins `points` of the cloud, by its first `axes` axes, until the first `quota` of them are left.
-template <class T> void thin(Run& run, const Cloud<T>& cloud, int axes, int* points, int size, int quota) {
+// Thins `points` of the cloud to `quota`, by its first `axes` axes, and lists those that are left.
+template <class T>
+void thin(Run& run, const Cloud<T>& cloud, int axes, int* points, int size, int quota) {
   auto rows = [&](int k) { return cloud.axis(k); };
   Cloud<T> given(run, axes, rows, points, size);
   Sorter<Key<T>> sorter(run, size);
