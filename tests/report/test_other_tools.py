@@ -114,8 +114,18 @@ def test_a_table_from_python(table, tmp_path):
     assert target == tmp_path / "other-report"
     ranks = records(file, "ranks.csv", "test", "algorithm")
     assert [float(ranks["friedman", name]["rank"]) for name in "xyz"] == [1, 3, 2]
-    assert [each.name for each in target.glob("figures/*.png")] == ["critical-difference-igd.png"]
+    figures = {each.stem for each in target.glob("figures/*.png")}
+    assert figures == {"summary-ranks", "critical-difference-igd", "boxes-igd"}
     assert not (target / "hv.csv").exists()
+
+
+def test_sizes_times_and_normalized_hypervolumes_of_another_tool(table):
+    rows = "MW1,x,0,2,15,0.4,3\nMW1,x,1,2,15,,5\nMW1,y,0,2,15,0.3,1:30\nmine,x,0,,,0.1,1\n"
+    file = table("Problem,Algorithm,Run,M,D,Normalized HV,runtime\n" + rows)
+    assert report(file) == 0
+    assert summaries(file, "hv_normalized")["MW1", "x"] == ("2", "1", 0.2)
+    assert "| MW1 | 2 | 15 | n/a | 4.00 |\n| mine | ? | ? | n/a | 1.00 |" in text(file)
+    assert "By Normalized HV on 1 problem, y ranks first" in text(file)
 
 
 def test_a_report_takes_no_folder_of_other_files(table, tmp_path, capsys):
@@ -203,10 +213,10 @@ def test_another_budget_gets_a_caveat_that_names_both(scored_study, table, capsy
     rows = f"lircmop1,x,0,1,{budget}\nlircmop2,x,0,1,1005\nlircmop3,x,0,1,\n"
     folder, file = scored_study(PLAIN), table("problem,algorithm,seed,igd,Evaluations\n" + rows)
     assert report(folder, "--compare", file) == 0
-    caveat = "differ on lircmop1: 1,000 evaluations for a, b, c; 300,000 evaluations for x."
+    caveat = "differ on LIR-CMOP1: 1,000 evaluations for a, b, c; 300,000 evaluations for x."
     documents = [text(folder, name) for name in (*DOCUMENTS, "tables/igd.tex")]
     assert all(caveat in each for each in [*documents, capsys.readouterr().out])
-    assert "differ on lircmop2" not in text(folder)
+    assert "differ on LIR-CMOP2" not in text(folder)
     assert [cells(folder)["lircmop1", name]["evaluations"] for name in "ax"] == ["1000", "300000"]
 
 

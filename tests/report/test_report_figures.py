@@ -60,10 +60,10 @@ def study(tmp_path_factory, device):
 def test_every_figure_is_written_and_inside_the_page(study):
     names = sorted(file.stem for file in (study.path / "report/figures").glob("*.png"))
     assert [name.partition("~")[0] for name in names] == [
-        *("convergence-hv", "convergence-igd"),
-        *(f"critical-difference-{metric}" for metric in ("hv", "igd", "igd_plus")),
+        *("boxes-hv", "boxes-igd", "convergence-hv", "convergence-igd"),
+        *(f"critical-difference-{metric}" for metric in ("hv", "hv_normalized", "igd", "igd_plus")),
         *("fronts-five", "fronts-lircmop13", "fronts-mine", "fronts-x_frac"),
-        *("stages-mine", "stages-x_frac"),
+        *("stages-mine", "stages-x_frac", "summary-ranks"),
     ]
     page = (study.path / "report/report.html").read_text(encoding="utf-8")
     sources = re.findall(r'(?:src|href)="([^"#][^"]*)"', page)

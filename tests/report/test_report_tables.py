@@ -8,7 +8,7 @@ import pytest
 from markdown_it import MarkdownIt  # It comes with rich.
 from scipy import stats
 
-from tests.report.reading import DOCUMENTS, HIGH, LOW, PLAIN, cells, records, report, text
+from tests.report.reading import DOCUMENTS, HIGH, LOW, MIDDLE, PLAIN, cells, records, report, text
 from torchpps.files.tables import read_table
 
 INF = math.inf
@@ -50,16 +50,60 @@ def test_every_format_has_the_usual_layout(scored_study, capsys):
     assert report(folder) == 0
     low, middle, high = (f"{mean:.3e} (1.58e+00)" for mean in (3, 4, 13))
     shown = capsys.readouterr().out
-    assert f"lircmop1 {low}* {middle} = {high} -" in " ".join(shown.split())
-    assert f"| lircmop2 | {high} | **{low}** + | {middle} + |" in text(folder)
-    assert rf"\textbf{{{low}}} & {middle}~$=$ & {high}~$-$" in text(folder, "tables/igd.tex")
+    assert f"LIR-CMOP1 {middle} = {high} - {low}*" in " ".join(shown.split())
+    assert f"| Problem | b | c | a |\n| --- | --- | --- | --- |\n| LIR-CMOP1 | {middle}" in text(
+        folder
+    )
+    assert f"| LIR-CMOP2 | **{low}** + | {middle} + | {high} |" in text(folder)
+    assert rf"{middle}~$=$ & {high}~$-$ & \textbf{{{low}}}" in text(folder, "tables/igd.tex")
     assert f"<td>{middle} =</td><td>{high} &minus;</td>" in text(folder, "report.html")
-    assert f"lircmop1,{low},{middle} =,{high} -" in text(folder, "tables/igd.csv")
-    assert "| + / - / = | control | 1 / 1 / 1 | 1 / 1 / 1 |" in text(folder)
+    # Programs read this one, so it has the study's own labels and order.
+    assert text(folder, "tables/igd.csv").splitlines()[:2] == [
+        "Problem,a,b,c",
+        f"lircmop1,{low},{middle} =,{high} -",
+    ]
+    assert "| + / - / = | 1 / 1 / 1 | 1 / 1 / 1 | control |" in text(folder)
     for each in (shown, *(text(folder, name) for name in DOCUMENTS)):
-        assert each.count("1 / 1 / 1") == 6
+        assert each.partition("as mean (std)")[2].count("1 / 1 / 1") == 6
         assert "IGD+ as mean (std)" in each
         assert "100" in each.rpartition("Feasibility")[2]
+
+
+def test_the_report_opens_with_ranks_wins_and_losses(scored_study, capsys):
+    order = {"a": MIDDLE, "b": HIGH, "c": [0.1, 0.2, 0.3, 0.4, 0.5]}
+    folder = scored_study({"p": order, "q": order, "r": order | {"b": LOW}})
+    assert report(folder) == 0
+    answer = "By IGD on 3 problems, c ranks first, with a mean rank of 1.00."
+    record = "The control, a, wins 2, loses 3 and ties 1 of its 6 comparisons."
+    for each in (capsys.readouterr().out, *(text(folder, name) for name in DOCUMENTS)):
+        opening = " ".join(each.partition("as mean (std)")[0].split())
+        assert answer in opening
+        assert record in opening
+    rows = records(folder, "tables/summary.csv", "Algorithm", "IGD rank", "IGD +/-/=")
+    assert list(rows) == [
+        ("c", "1.00", "3 / 0 / 0"),
+        ("a", "2.33", "control"),
+        ("b", "2.67", "0 / 2 / 1"),
+    ]
+
+
+def test_problems_whose_usual_names_coincide_keep_their_labels(scored_study):
+    row = {"a": LOW}
+    folder = scored_study({"mw1": row, "MW1": row, "lircmop5 variables=9": row})
+    assert report(folder) == 0
+    rows = [line.partition(" & ")[0] for line in text(folder, "tables/igd.tex").splitlines()]
+    assert {"mw1", "MW1", "LIR-CMOP5 variables=9"} <= set(rows)
+
+
+@pytest.mark.parametrize("count", [8, 13])
+def test_many_algorithms_stay_in_one_table(scored_study, count):
+    row = {f"algorithm number={index}": [index + 1, index + 2] for index in range(count)}
+    folder = scored_study({f"lircmop{number}": row for number in range(1, 15)})
+    assert report(folder) == 0
+    assert text(folder, "tables/igd.tex").count(r"\begin{table}") == 1
+    page = text(folder, "report.html")
+    assert "<td>2.500e+00 = <small>(7.07e-01)</small></td>" in page
+    assert 'class="scroll"' not in page  # Every table is marked as one that fits.
 
 
 def test_igd_plus_has_its_own_values(scored_study):
@@ -82,7 +126,7 @@ def test_infeasible_runs_are_counted(scored_study):
     summaries = [(c["runs"], c["feasible"], c["mean"], c["best"]) for c in cells(folder).values()]
     assert summaries == [("3", "1", "1.0", "0"), ("3", "2", "3.0", "1"), ("3", "0", "inf", "0")]
     assert float(cells(folder, "hv")["p", "lucky"]["mean"]) == pytest.approx(0.5 / 3)
-    assert "| p | 33% (1 of 3) | 67% (2 of 3) | 0% (0 of 3) |" in text(folder)
+    assert "| p | 67% (2 of 3) | 0% (0 of 3) | 33% (1 of 3) |" in text(folder)
     row = "p,1.000e+00 [1/3],3.000e+00 (0.00e+00) [2/3] =,inf [0/3] ="
     assert row in text(folder, "tables/igd.csv")
 

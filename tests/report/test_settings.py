@@ -1,6 +1,8 @@
 import shutil
 from dataclasses import dataclass
 
+import moocore
+import numpy as np
 import pytest
 
 import torchpps as tp
@@ -42,7 +44,7 @@ def rows(study, name):
     return [list(row.values()) for row in records(study, f"tables/{name}.csv", "Problem").values()]
 
 
-def test_the_report_opens_with_the_settings(study, capsys):
+def test_the_report_ends_with_the_settings(study, capsys):
     assert report(study) == 0
     front = len(tp.get_problem("lircmop7").pareto_front())
     assert rows(study, "problems")[1] == [
@@ -60,11 +62,31 @@ def test_the_report_opens_with_the_settings(study, capsys):
     assert "regions=15 (10 on small)" in ours["Parameters"]
     assert "switch_window=5," in ours["Parameters"]
     for each in (capsys.readouterr().out, *(text(study, name) for name in DOCUMENTS)):
-        opening = each.partition("as mean (std)")[0]
+        ending = each.rpartition("Two-sided p-values")[2]
         wanted = ("cp=3.5", "4, 9 (2 runs)", "torch version", tp.__version__, "1.2, 1.2")
-        assert [words for words in wanted if words not in opening] == []
+        assert [words for words in wanted if words not in ending] == []
     # One algorithm used 180 of the 200 evaluations, which is no other budget.
     assert "budgets differ" not in text(study)
+
+
+def test_tables_give_sizes_and_times(study):
+    assert report(study) == 0
+    assert "| Problem | M | D | nsga2-cdp | ours |" in text(study)
+    assert "| small | 2 | 5 | " in text(study)
+    times = records(study, "tables/times.csv", "Problem")
+    seconds = [row.seconds for row in StudyFolder.open(study).rows() if row.algorithm == "ours"]
+    found = [float(row["ours"]) for row in times.values()]
+    assert found == pytest.approx([seconds[0], seconds[-1], np.mean(seconds)], rel=0.01)
+
+
+def test_normalized_hypervolume_is_of_the_stored_fronts(study):
+    assert report(study) == 0
+    # The front is on the unit sphere and no objective is negative, so the box ends at 1.1.
+    runs = StudyFolder.open(study).result("eight", "nsga2-cdp")
+    shares = [moocore.hypervolume(run.f.double(), ref=[1.1] * 8) / 1.1**8 for run in runs]
+    cell = cells(study, "hv_normalized")["eight", "nsga2-cdp"]
+    assert float(cell["mean"]) == pytest.approx(np.mean(shares), rel=0.02)
+    assert (np.mean(shares) > 0, cell["estimated"]) == (True, "1")
 
 
 def test_each_cell_speaks_for_itself(study):

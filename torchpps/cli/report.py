@@ -35,4 +35,6 @@ def report(
     terminal.show(comparison.tables())
     with Console(stderr=True).status("Writing the report"):
         target = comparison.write(figures=not no_figures)
+    # In a terminal, the last lines are the ones in sight.
+    terminal.repeat(comparison.answers())
     print(f"\nWrote {target / 'report.html'}, with Markdown, LaTeX and CSV beside it")

@@ -7,19 +7,21 @@ from typing import Any
 
 from torchpps.checks import flag, suggests_options, unknown_name
 from torchpps.files.storage import PathLike, writable, write_atomically
-from torchpps.report import caveats, contents
+from torchpps.report import caveats, contents, summary
 from torchpps.report.analysis import analyse
-from torchpps.report.document import Document, Section
+from torchpps.report.document import Document, Section, Table
 from torchpps.report.formats import latex, markdown, page, spreadsheets
+from torchpps.report.layout import as_in_papers
 from torchpps.report.other_tools import join_files, read_alone
 from torchpps.report.scores import METRICS, Scores, find_label
-from torchpps.report.settings import read_setups, settings_section
+from torchpps.report.settings import settings_section
+from torchpps.report.stored import read_cells
 from torchpps.study.storage.folder import StudyFolder
 
 # An earlier report's files that a new one may not replace, and which would then contradict it.
 _TABLES = (
     *(metric.key + kind for metric in METRICS for kind in ("", "-ranks", "-friedman", "-aligned")),
-    *("problems", "algorithms", "runs", "reference-points"),
+    *("times", "problems", "algorithms", "runs", "reference-points"),
 )
 _TABLE_FILES = (
     *(f"{metric.key}.csv" for metric in METRICS),
@@ -27,7 +29,15 @@ _TABLE_FILES = (
 )
 _FIGURE_FILES = tuple(
     f"figures/{kind}-*.{suffix}"
-    for kind in ("fronts", "stages", "convergence", "critical-difference")
+    for kind in (
+        "fronts",
+        "stages",
+        "convergence",
+        "critical-difference",
+        "summary",
+        "boxes",
+        "sweep",
+    )
     for suffix in ("png", "pdf")
 )
 
@@ -80,11 +90,9 @@ class Report:
         else:
             self._title, self._target = f"Study {path.resolve().name}", path / "report"
             self._scores = Scores.of(self._folder)
-            setups = read_setups(self._folder, self._scores.runs)
-            self._settings = [settings_section(self._folder, setups)]
-            for setup in setups:
-                if budget := setup.settings.get("evaluations"):
-                    self._scores.budgets[setup.problem, setup.algorithm] = budget
+            self._settings = [
+                settings_section(self._folder, read_cells(self._folder, self._scores))
+            ]
         if out is not None:
             self._target = _unoccupied(_path("out", out))
         join_files(self._scores, files)
@@ -94,27 +102,24 @@ class Report:
 
     def tables(self) -> Document:
         """The report without its figures."""
-        sections = [contents.metric_section(each, self._scores) for each in self._analyses]
-        return Document(
-            self._title,
-            caveats.overview(self._scores),
-            [*self._settings, *sections, contents.feasibility_section(self._scores)],
-        )
+        return self._document(self._sections(figures=False))
+
+    def answers(self) -> list[str]:
+        return summary.answers(self._analyses)
 
     def write(self, *, figures: bool = True) -> Path:
         """Write every format, and return the folder that holds them."""
         target = self._target
         writable("the report's folder", target, is_folder=True)
-        document = self.tables()
-        drawn = self._figures() if figures else []
-        document = document._replace(sections=[*document.sections, *drawn])
+        sections = self._sections(figures=figures)
         files: dict[str, str | bytes] = {**spreadsheets.csv_files(self._analyses)}
-        for section in document.sections:
+        for section in sections:
             for table in section.tables:
-                files[f"tables/{table.name}.tex"] = latex.table_text(table)
+                files[f"tables/{table.name}.tex"] = latex.table_text(self._printed(table))
                 files[f"tables/{table.name}.csv"] = spreadsheets.table_text(table)
             for picture in section.pictures:
                 files |= {picture.path("png"): picture.png, picture.path("pdf"): picture.pdf}
+        document = self._document(sections)
         files["report.md"] = markdown.document_text(document)
         files["report.tex"] = latex.document_text(document)
         files["report.html"] = page.document_text(document)
@@ -126,10 +131,33 @@ class Report:
                     file.unlink()
         return target
 
-    def _figures(self) -> list[Section]:
-        from torchpps.report.figures import figure_sections
+    def _sections(self, *, figures: bool) -> list[Section]:
+        """From the answer, through the evidence, to the settings."""
+        scores, analyses = self._scores, self._analyses
+        opening = summary.summary_section(analyses, scores, self._control)
+        tests, drawn = contents.tests_section(analyses), []
+        if figures:
+            from torchpps.report.figures import draw_figures
 
-        return figure_sections(self._folder, self._scores, self._analyses, self._control)
+            answer, differences, drawn = draw_figures(self._folder, scores, analyses, self._control)
+            opening, tests = opening._replace(pictures=answer), tests._replace(pictures=differences)
+        sections = [
+            opening,
+            *(contents.metric_section(analysis, scores) for analysis in analyses),
+            contents.feasibility_section(scores),
+            contents.times_section(scores),
+            tests,
+            *drawn,
+            *self._settings,
+        ]
+        return [section for section in sections if section.tables or section.pictures]
+
+    def _document(self, sections: list[Section]) -> Document:
+        printed = [each._replace(tables=list(map(self._printed, each.tables))) for each in sections]
+        return Document(self._title, caveats.overview(self._scores), printed)
+
+    def _printed(self, table: Table) -> Table:
+        return as_in_papers(table, self._scores, self._control)
 
 
 def _path(argument: str, value: Any) -> Path:

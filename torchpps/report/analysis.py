@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from torchpps.metrics.adjustments import ADJUSTMENTS, adjust_p_values
 from torchpps.metrics.statistics import FriedmanTest, friedman_test, mean_score, rank_sum_test
-from torchpps.report.scores import HV, Metric, Scores, feasible_count, measured
+from torchpps.report.scores import HYPERVOLUMES, Metric, Scores, feasible_count, measured
 
 TESTS = {"friedman": "Friedman", "aligned": "Friedman aligned ranks"}
+VERDICTS = "better", "worse", "neither"
 
 
 class Summary(NamedTuple):
@@ -21,7 +22,7 @@ class Summary(NamedTuple):
     std: float | None
     median: float
     best: bool
-    verdict: str | None  # Than the control: "better", "worse" or "neither".
+    verdict: str | None  # Than the control: one of VERDICTS.
     p_value: float | None
     evaluations: int | None
     estimated: bool | None  # None for another tool's runs.
@@ -32,7 +33,7 @@ class PostHoc(NamedTuple):
     p_values: list[float]  # Unadjusted, and then by each of ADJUSTMENTS.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Analysis:
     """One metric, over the problems and algorithms that have it.
 
@@ -53,6 +54,20 @@ class Analysis:
     tests: dict[str, FriedmanTest]
     post_hoc: dict[str, list[PostHoc]]
 
+    @property
+    def mean_ranks(self) -> dict[str, float]:
+        """By Friedman's test, which needs `tests`."""
+        return dict(zip(self.algorithms, self.tests["friedman"].ranks.tolist(), strict=True))
+
+    @property
+    def has_verdicts(self) -> bool:
+        return any(cell.verdict for cell in self.cells.values())
+
+    def tally(self, algorithm: str) -> list[int]:
+        """On how many problems `algorithm` has each of VERDICTS."""
+        own = [cell.verdict for (_, each), cell in self.cells.items() if each == algorithm]
+        return [own.count(verdict) for verdict in VERDICTS]
+
 
 def analyse(scores: Scores, metric: Metric, control: str) -> Analysis:
     values = {
@@ -60,7 +75,7 @@ def analyse(scores: Scores, metric: Metric, control: str) -> Analysis:
     }
     problems = [p for p in scores.problems if any((p, a) in values for a in scores.algorithms)]
     algorithms = [a for a in scores.algorithms if any((p, a) in values for p in problems)]
-    estimated = [p for p in problems if metric == HV and p in scores.estimated]
+    estimated = [p for p in problems if metric.key in HYPERVOLUMES and p in scores.estimated]
     cells = {}
     for problem in problems:
         row = {a: values[problem, a] for a in algorithms if (problem, a) in values}

@@ -6,7 +6,7 @@ from torchpps.metrics.adjustments import ALPHA
 from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.report.analysis import Analysis
 from torchpps.report.document import counted, listed
-from torchpps.report.scores import Scores
+from torchpps.report.scores import Scores, problem_name
 
 # A tool may overshoot its budget by part of a generation.
 _SAME_BUDGET = 1.01
@@ -23,7 +23,7 @@ def overview(scores: Scores) -> list[str]:
     if len(budgets) == 1 and all(budgets):
         notes[0] += f" Each had {counted(budgets.pop(), 'evaluation')}."
     cells = [(p, a) for p in scores.problems for a in scores.algorithms]
-    if missing := [f"{a} on {p}" for p, a in cells if (p, a) not in scores.runs]:
+    if missing := [f"{a} on {problem_name(p)}" for p, a in cells if (p, a) not in scores.runs]:
         notes.append(f"No runs of {listed(missing)}.")
     if scores.guests == scores.algorithms:
         notes.append(
@@ -50,7 +50,7 @@ def unequal_budgets(scores: Scores) -> list[str]:
         most = max(scores.used(problem, algorithm) or 0 for algorithm in scores.algorithms)
         if len(holders) > 1 and most > _SAME_BUDGET * min(holders):
             shares = (f"{counted(n, 'evaluation')} for {listed(of)}" for n, of in holders.items())
-            problems.setdefault("; ".join(shares), []).append(problem)
+            problems.setdefault("; ".join(shares), []).append(problem_name(problem))
     return [f"The budgets differ on {listed(where)}: {how}." for how, where in problems.items()]
 
 
@@ -59,7 +59,7 @@ def estimates(analysis: Analysis) -> str:
     if not analysis.estimated:
         return ""
     return (
-        f" HV is a Monte Carlo estimate on {listed(analysis.estimated)}, "
+        f" HV is a Monte Carlo estimate on {_problems(analysis.estimated)}, "
         f"with more than {FINAL_FRONTS.most_exact_objectives} objectives."
     )
 
@@ -72,7 +72,7 @@ def limits(analysis: Analysis) -> list[str]:
     if not analysis.complete:
         notes.append("No problem has runs of every algorithm, so there are no ranks.")
     elif left_out := [p for p in analysis.problems if p not in analysis.complete]:
-        notes.append(f"The ranks leave out {listed(left_out)}, where an algorithm has no runs.")
+        notes.append(f"The ranks leave out {_problems(left_out)}, where an algorithm has no runs.")
     if len(analysis.complete) == 1:
         notes.append("The Friedman tests need two problems.")
     if analysis.control not in analysis.algorithms:
@@ -81,3 +81,7 @@ def limits(analysis: Analysis) -> list[str]:
     if 2 / math.comb(2 * most, most) >= ALPHA:
         notes.append(f"With {counted(most, 'run')} each, no rank-sum test can be significant.")
     return notes
+
+
+def _problems(labels: list[str]) -> str:
+    return listed([problem_name(label) for label in labels])

@@ -1,24 +1,34 @@
 """Lays a report's numbers out as tables, with their captions."""
 
+import statistics
+from collections.abc import Sequence
+
 from torchpps.metrics.adjustments import ADJUSTMENTS, ALPHA
 from torchpps.report import caveats
-from torchpps.report.analysis import TESTS, Analysis, Summary
+from torchpps.report.analysis import TESTS, VERDICTS, Analysis, Summary
 from torchpps.report.document import Cell, Section, Table, counted
-from torchpps.report.scores import Scores, feasible_count
+from torchpps.report.scores import HV_NORMALIZED, Scores, feasible_count
 
-_MARKS = {"better": "+", "worse": "-", "neither": "="}
-_ABSENT = Cell("n/a")
+_MARKS = dict(zip(VERDICTS, "+-=", strict=True))
+ABSENT = Cell("n/a")
 
 
 def metric_section(analysis: Analysis, scores: Scores) -> Section:
     values = _values(analysis)
     # In the caption too, since a table is also used alone.
-    tables = [values._replace(caption=" ".join([values.caption, *caveats.unequal_budgets(scores)]))]
-    if analysis.tests:
-        tables.append(_ranks(analysis))
-    tables += [_post_hoc(analysis, key) for key in analysis.post_hoc]
-    tables = [each._replace(caption=each.caption + caveats.estimates(analysis)) for each in tables]
-    return Section(analysis.metric.name, caveats.limits(analysis), tables)
+    caption = " ".join([values.caption, *caveats.unequal_budgets(scores)])
+    table = values._replace(caption=caption + caveats.estimates(analysis))
+    return Section(analysis.metric.name, caveats.limits(analysis), [table])
+
+
+def tests_section(analyses: Sequence[Analysis]) -> Section:
+    tables = [
+        table._replace(caption=table.caption + caveats.estimates(analysis))
+        for analysis in analyses
+        if analysis.tests
+        for table in (_ranks(analysis), *(_post_hoc(analysis, key) for key in analysis.post_hoc))
+    ]
+    return Section("Friedman tests", tables=tables)
 
 
 def feasibility_section(scores: Scores) -> Section:
@@ -28,20 +38,68 @@ def feasibility_section(scores: Scores) -> Section:
         for p in scores.problems
     ]
     if len(groups) > 1:
-        totals = ([n for cell, n in counts.items() if cell[1] == a] for a in scores.algorithms)
-        groups.append([[Cell("all"), *map(_rate, totals)]])
+        groups.append([[Cell("all"), *(overall_feasibility(scores, a) for a in scores.algorithms)]])
     caption = "The share of the runs that found a feasible point."
     if any(feasible is None for feasible, _ in counts.values()):
         caption += " A ? stands where the table gives only a hypervolume of 0, which does not tell."
     header = ["Problem", *scores.algorithms]
-    table = Table("feasibility", "Feasibility", caption, header, groups)
+    table = Table("feasibility", "Feasibility", caption, header, groups, problems=scores.problems)
     return Section("Feasibility", tables=[table])
+
+
+def overall_feasibility(scores: Scores, algorithm: str) -> Cell:
+    cells = (runs for (_, each), runs in scores.runs.items() if each == algorithm)
+    return _rate([(feasible_count(runs), len(runs)) for runs in cells])
+
+
+def times_section(scores: Scores) -> Section:
+    times = _mean_times(scores)
+    if not times:
+        return Section("Run times")
+    groups = [
+        [[Cell(problem), *(seconds_cell(times.get((problem, a))) for a in scores.algorithms)]]
+        for problem in scores.problems
+    ]
+    caption = "Mean wall-clock seconds a run."
+    if len(groups) > 1 and (means := overall_times(scores)):
+        groups.append([[Cell("mean"), *(seconds_cell(means.get(a)) for a in scores.algorithms)]])
+        caption += " The last row is over the problems on which all timed algorithms ran."
+    if scores.guests != scores.algorithms:
+        caption += (
+            " In a study, runs that evolve as one batch share its time equally, so a run alone "
+            "would take longer."
+        )
+    header = ["Problem", *scores.algorithms]
+    table = Table("times", "Run times", caption, header, groups, problems=scores.problems)
+    return Section("Run times", tables=[table])
+
+
+def overall_times(scores: Scores) -> dict[str, float]:
+    """Each timed algorithm's mean seconds a run, over the problems that they all share."""
+    times = _mean_times(scores)
+    timed = {algorithm for _, algorithm in times}
+    shared = [p for p in scores.problems if all((p, algorithm) in times for algorithm in timed)]
+    return {a: statistics.fmean(times[p, a] for p in shared) for a in timed if shared}
+
+
+def seconds_cell(seconds: float | None) -> Cell:
+    if seconds is None:
+        return ABSENT
+    return Cell(f"{seconds:#.3g}" if 0 < seconds < 99.5 else f"{seconds:.0f}")
+
+
+def _mean_times(scores: Scores) -> dict[tuple[str, str], float]:
+    return {
+        cell: statistics.fmean(known)
+        for cell, runs in scores.runs.items()
+        if (known := [run.seconds for run in runs.values() if run.seconds is not None])
+    }
 
 
 def _rate(counts: list[tuple[int | None, int]]) -> Cell:
     """Of cells given as their feasible runs and all their runs."""
     if not counts:
-        return _ABSENT
+        return ABSENT
     found, runs = sum(feasible or 0 for feasible, _ in counts), sum(size for _, size in counts)
     if any(feasible is None for feasible, _ in counts):
         return Cell(f"? of {runs}")
@@ -65,6 +123,11 @@ def _values(analysis: Analysis) -> Table:
         f"{metric.name} as mean{' (std)' * (max(sizes) > 1)} over {runs}; "
         f"{'higher' if metric.maximize else 'lower'} is better."
     )
+    if metric == HV_NORMALIZED:
+        caption += (
+            " As in PlatEMO, it is the dominated share of a box from the origin, or a run's best"
+            " negative values, to a tenth beyond the true front or the suite's reference point."
+        )
     if all(cell.feasible == cell.runs for cell in summaries):
         caption += " Every run is feasible."
     elif any(map(_lacks_feasible_runs, summaries)):
@@ -74,20 +137,21 @@ def _values(analysis: Analysis) -> Table:
             else " Mean and std are of those runs;"
             " the best mean and the ranks go first by the share of such runs."
         )
-    if any(cell.verdict for cell in summaries):
-        tallies = [_tally(analysis, algorithm) for algorithm in analysis.algorithms]
+    if analysis.has_verdicts:
+        tallies = [tally(analysis, algorithm) for algorithm in analysis.algorithms]
         groups.append([[Cell(" / ".join(_MARKS.values())), *tallies]])
         caption += (
             f" + marks better and - worse than {control}, and = no significant difference,"
             f" by a rank-sum test at level {ALPHA}."
         )
     header = ["Problem", *analysis.algorithms]
-    return Table(metric.key, f"{metric.name} on each problem", caption, header, groups)
+    title = f"{metric.name} on each problem"
+    return Table(metric.key, title, caption, header, groups, problems=analysis.problems)
 
 
 def _mean_and_std(cell: Summary | None, digits: int) -> Cell:
     if cell is None:
-        return _ABSENT
+        return ABSENT
     text = f"{cell.mean:.{digits}e}" + ("" if cell.std is None else f" ({cell.std:.2e})")
     text += f" [{cell.feasible}/{cell.runs}]" * _lacks_feasible_runs(cell)
     return Cell(text, cell.best, _MARKS.get(cell.verdict or "", ""))
@@ -97,11 +161,11 @@ def _lacks_feasible_runs(cell: Summary) -> bool:
     return cell.feasible not in (None, cell.runs)
 
 
-def _tally(analysis: Analysis, algorithm: str) -> Cell:
+def tally(analysis: Analysis, algorithm: str) -> Cell:
     if algorithm == analysis.control:
         return Cell("control")
-    verdicts = [cell.verdict for (_, a), cell in analysis.cells.items() if a == algorithm]
-    return Cell(" / ".join(str(verdicts.count(verdict)) for verdict in _MARKS))
+    counts = analysis.tally(algorithm)
+    return Cell(" / ".join(map(str, counts))) if any(counts) else ABSENT
 
 
 def _ranks(analysis: Analysis) -> Table:
@@ -114,8 +178,8 @@ def _ranks(analysis: Analysis) -> Table:
     problems = counted(len(analysis.complete), "problem")
     caption = f"Mean ranks by mean {metric.name} over {problems}; lower is better."
     if len(analysis.complete) > 1:
-        statistics = [Cell("statistic"), *(Cell(f"{test.statistic:.4f}") for test in tests)]
-        groups.append([statistics, [Cell("p-value"), *(_p(test.p_value) for test in tests)]])
+        values = [Cell("statistic"), *(Cell(f"{test.statistic:.4f}") for test in tests)]
+        groups.append([values, [Cell("p-value"), *(_p(test.p_value) for test in tests)]])
         freedom = counted(len(analysis.algorithms) - 1, "degree")
         caption += f" Each statistic is chi-squared with {freedom} of freedom."
     header = ["Algorithm", *TESTS.values()]

@@ -1,5 +1,6 @@
 """A report's content, apart from any format. All its text is plain, and each format escapes it."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,11 +10,17 @@ class Cell(NamedTuple):
     best: bool = False
     mark: str = ""  # "+", "-" or "=".
 
+    @property
+    def lines(self) -> list[str]:
+        """The text for a narrow column: a value, and below it each remark in brackets."""
+        return re.split(r" (?=[(\[])", self.text)
+
 
 class Table(NamedTuple):
     """Rows in groups that stay together. The first `stubs` columns name a row.
 
-    With `wraps`, the last column is running text, which may be broken into lines.
+    With `wraps`, the last column is running text, which may be broken into lines. If the
+    first rows stand for problems, `problems` holds their labels.
     """
 
     name: str
@@ -23,10 +30,22 @@ class Table(NamedTuple):
     groups: Sequence[Sequence[Sequence[Cell]]]
     stubs: int = 1
     wraps: bool = False
+    problems: Sequence[str] = ()
 
     @property
     def rows(self) -> list[Sequence[Cell]]:
         return [row for group in self.groups for row in group]
+
+    def widths(self, *, stacked: bool) -> list[int]:
+        """Each column's width in characters, with its gap. `stacked` cells take their `lines`."""
+        widths = []
+        for index, heading in enumerate(self.header):
+            lengths = list(map(len, re.split("(?<=[ -])", heading) if stacked else [heading]))
+            for cell in (row[index] for row in self.rows):
+                first, *others = cell.lines if stacked and index >= self.stubs else [cell.text]
+                lengths += [len(first) + 2 * bool(cell.mark), *map(len, others)]
+            widths.append(max(lengths) + 2)
+        return widths
 
     def columns(self, chosen: Sequence[int]) -> "Table":
         """The stubs and the `chosen` columns, for a table that is too wide."""
@@ -41,12 +60,15 @@ class Picture(NamedTuple):
     caption: str
     png: bytes
     pdf: bytes
+    subject: str = ""  # What tells it from its neighbours, if there is one for each problem.
 
     def path(self, suffix: str) -> str:
         return f"figures/{self.name}.{suffix}"
 
 
 class Section(NamedTuple):
+    """Shown as its notes, its pictures and then its tables."""
+
     title: str
     notes: Sequence[str] = ()
     tables: Sequence[Table] = ()

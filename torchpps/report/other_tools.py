@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torchpps.checks import canonical, unknown_name
 from torchpps.report.run_table import Record, read_records
-from torchpps.report.scores import HV, METRICS, Score, Scores, find_label
+from torchpps.report.scores import HYPERVOLUMES, METRICS, Score, Scores, find_label
 
 
 def join_files(scores: Scores, files: Iterable[Path]) -> None:
@@ -94,6 +94,8 @@ def _add(scores: Scores, records: Sequence[Record]) -> None:
                     f"{problem}; give all its runs the same ones"
                 )
             cell[record.seed] = score
+            if record.size:
+                scores.sizes.setdefault(problem, record.size)
 
 
 def _metrics_of(cell: Sequence[Record], records: Sequence[Record], scores: Scores) -> set[str]:
@@ -127,12 +129,13 @@ def _score(record: Record, metrics: set[str]) -> Score:
         )
     feasible: bool | None
     if lacking or record.feasible is False:
-        values, feasible = {key: 0.0 if key == HV.key else math.inf for key in metrics}, False
+        values = {key: 0.0 if key in HYPERVOLUMES else math.inf for key in metrics}
+        feasible = False
     else:
         # A hypervolume of 0 alone does not tell: the points may lie beyond the reference point.
         feasible = _succeeded(record) or None
     known = {metric.key: values.get(metric.key) for metric in METRICS}
-    return Score(feasible=feasible, evaluations=record.evaluations, **known)
+    return Score(feasible=feasible, evaluations=record.evaluations, seconds=record.seconds, **known)
 
 
 def _succeeded(record: Record) -> bool:
@@ -140,7 +143,7 @@ def _succeeded(record: Record) -> bool:
     if record.feasible is not None:
         return record.feasible
     return any(
-        value is not None and (value > 0 if key == HV.key else value < math.inf)
+        value is not None and (value > 0 if key in HYPERVOLUMES else value < math.inf)
         for key, value in record.values.items()
     )
 

@@ -11,19 +11,27 @@ from typing import NamedTuple
 
 from torchpps.checks import canonical
 from torchpps.files.tables import Row, Table, read_table
-from torchpps.report.scores import HV, METRICS
+from torchpps.report.scores import HYPERVOLUMES, METRICS
 
 _LABELS = {
     "problem": ("problem", "problemname", "instance", "function", "benchmark"),
     "algorithm": ("algorithm", "algorithmname", "algo", "method", "solver", "optimizer"),
     "seed": ("seed", "run", "runid", "trial", "repetition", "executionid"),
 }
-_METRICS = {"igd": ("igd",), "igd_plus": ("igdplus", "igdp"), "hv": ("hv", "hypervolume")}
+_METRICS = {
+    "igd": ("igd",),
+    "igd_plus": ("igdplus", "igdp"),
+    "hv": ("hv", "hypervolume"),
+    "hv_normalized": ("hvnormalized", "normalizedhv", "hvnormalised", "normalisedhv"),
+}
 _HEADINGS = {
     **_LABELS,
     **_METRICS,
     "feasible": ("feasible",),
     "evaluations": ("evaluations", "evals", "nevals", "neval", "budget", "maxfe", "fe", "fes"),
+    "seconds": ("seconds", "runtime"),
+    "objectives": ("m", "objectives", "nobj"),
+    "variables": ("d", "variables", "nvar"),
     # A long table, such as jMetal's summary or one that pandas has melted.
     "metric": ("indicatorname", "indicator", "metric", "variable"),
     "value": ("indicatorvalue", "value"),
@@ -43,6 +51,8 @@ class Record(NamedTuple):
     values: dict[str, float | None]
     feasible: bool | None
     evaluations: int | None
+    seconds: float | None
+    size: tuple[int, int] | None  # The problem's objectives and variables.
 
 
 def read_records(file: Path) -> list[Record]:
@@ -100,8 +110,12 @@ def _gathered(table: Table, columns: dict[str, int]) -> Iterator[Record]:
 def _record(table: Table, row: Row, columns: dict[str, int], metrics: dict[str, int]) -> Record:
     problem, algorithm, seed = (_label(table, row, columns[key]) for key in _LABELS)
     values = {key: _value(table, row, column) for key, column in metrics.items()}
-    if values.get(HV.key) == math.inf:
-        raise ValueError(f"{table.place(row, metrics[HV.key])} is infinite; write 0 if infeasible")
+    for key in HYPERVOLUMES:
+        if values.get(key) == math.inf:
+            raise ValueError(f"{table.place(row, metrics[key])} is infinite; write 0 if infeasible")
+    seconds, objectives, variables = (
+        _amount(table, row, columns.get(key)) for key in ("seconds", "objectives", "variables")
+    )
     return Record(
         f"{table.path}, line {row.line}",
         problem,
@@ -110,6 +124,8 @@ def _record(table: Table, row: Row, columns: dict[str, int], metrics: dict[str, 
         values,
         _feasible(table, row, columns.get("feasible")),
         _evaluations(table, row, columns.get("evaluations")),
+        seconds,
+        (round(objectives), round(variables)) if objectives and variables else None,
     )
 
 
@@ -126,6 +142,14 @@ def _value(table: Table, row: Row, column: int) -> float | None:
     if value < 0:
         raise ValueError(f"{table.place(row, column)}: {value} is negative; check its sign")
     return value
+
+
+def _amount(table: Table, row: Row, column: int | None) -> float | None:
+    """None for anything but a plain number, since no score depends on it."""
+    with contextlib.suppress(ValueError):
+        if column is not None and 0 <= (number := table.number(row, column)) < math.inf:
+            return number
+    return None
 
 
 def _feasible(table: Table, row: Row, column: int | None) -> bool | None:

@@ -7,19 +7,22 @@ from typing import NamedTuple
 from torchpps.checks import canonical
 from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.study.storage.folder import StudyFolder
+from torchpps.suites import display_name
 
 
 class Metric(NamedTuple):
-    key: str  # Its column in runs.csv, and its field of `Score`.
+    key: str  # Its field of `Score`, and its name in files.
     name: str
     maximize: bool
 
 
-IGD, IGD_PLUS, HV = METRICS = (
+IGD, IGD_PLUS, HV, HV_NORMALIZED = METRICS = (
     Metric("igd", "IGD", False),
     Metric("igd_plus", "IGD+", False),
     Metric("hv", "HV", True),
+    Metric("hv_normalized", "Normalized HV", True),
 )
+HYPERVOLUMES = HV.key, HV_NORMALIZED.key
 
 
 class Score(NamedTuple):
@@ -30,6 +33,8 @@ class Score(NamedTuple):
     feasible: bool | None = None
     igd_plus: float | None = None
     evaluations: int | None = None
+    seconds: float | None = None
+    hv_normalized: float | None = None
 
 
 @dataclass
@@ -40,6 +45,7 @@ class Scores:
         guests: Those of `algorithms` that come from a table, and not from the study.
         budgets: What the study allowed each cell's runs, which may be more than they used.
         estimated: The problems on which the study's hypervolumes are not exact.
+        sizes: Each problem's numbers of objectives and variables, where they are known.
     """
 
     problems: list[str] = field(default_factory=list)
@@ -48,6 +54,7 @@ class Scores:
     guests: list[str] = field(default_factory=list)
     budgets: dict[tuple[str, str], int] = field(default_factory=dict)
     estimated: list[str] = field(default_factory=list)
+    sizes: dict[str, tuple[int, int]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, folder: StudyFolder) -> "Scores":
@@ -55,7 +62,7 @@ class Scores:
         for row in folder.rows():
             if row.problem in folder.problems and row.algorithm in folder.algorithms:
                 cell = scores.runs.setdefault((row.problem, row.algorithm), {})
-                cell[str(row.seed)] = Score(*(getattr(row, name) for name in Score._fields))
+                cell[str(row.seed)] = Score(*(getattr(row, name, None) for name in Score._fields))
         if not scores.runs:
             raise ValueError(f"{folder.path} has no finished cell yet; run the study first")
         for problem in folder.problems:
@@ -83,6 +90,11 @@ def feasible_count(runs: Mapping[str, Score]) -> int | None:
     """None unless it is known of every run."""
     flags = [score.feasible for score in runs.values()]
     return None if None in flags else flags.count(True)
+
+
+def problem_name(label: str) -> str:
+    """A problem's label as papers print it: "LIR-CMOP5 variables=100"."""
+    return " ".join(map(display_name, label.split(" ")))
 
 
 def find_label(name: str, labels: Iterable[str]) -> str | None:

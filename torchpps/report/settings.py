@@ -1,14 +1,13 @@
 """The settings that a paper must state, from each cell's own stored result."""
 
-import contextlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchpps.algorithms import get_algorithm, hooks
 from torchpps.engine.schedule import Schedule
 from torchpps.report.document import Cell, Section, Table, counted, listed
-from torchpps.results.result import scoring_of
+from torchpps.results.result import Result, scoring_of
 from torchpps.study.storage.folder import StudyFolder
 
 _UNKNOWN = "?"
@@ -31,20 +30,12 @@ class Setup(NamedTuple):
         return self.settings.get("algorithm") or {}
 
 
-def read_setups(folder: StudyFolder, cells: Iterable[tuple[str, str]]) -> list[Setup]:
-    return [_setup(folder, problem, algorithm) for problem, algorithm in cells]
-
-
 def settings_section(folder: StudyFolder, setups: Sequence[Setup]) -> Section:
-    tables = [_problems(folder, setups), _algorithms(setups), _runs(setups), _points(folder)]
+    tables = [_algorithms(setups), _runs(setups), _problems(folder, setups), _points(folder)]
     return Section("Settings", tables=tables)
 
 
-def _setup(folder: StudyFolder, problem: str, algorithm: str) -> Setup:
-    result = None
-    # The tables need only runs.csv, so a cell that is lost or damaged does not stop them.
-    with contextlib.suppress(ValueError):
-        result = folder.result(problem, algorithm)
+def setup_of(folder: StudyFolder, problem: str, algorithm: str, result: Result | None) -> Setup:
     if result is None:
         return Setup(problem, algorithm, {"algorithm": folder.manifest["algorithms"][algorithm]})
     front = scoring_of(result).true_front
@@ -135,7 +126,9 @@ def _points(folder: StudyFolder) -> Table:
 
 
 def _table(name: str, title: str, caption: str, header: list[str], rows: list[list[str]]) -> Table:
-    return Table(name, title, caption, header, [[list(map(Cell, row))] for row in rows], wraps=True)
+    groups = [[list(map(Cell, row))] for row in rows]
+    problems = [row[0] for row in rows] if header[0] == "Problem" else []
+    return Table(name, title, caption, header, groups, wraps=True, problems=problems)
 
 
 def _agreed(texts: Mapping[str, str], preposition: str) -> str:

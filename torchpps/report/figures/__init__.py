@@ -2,27 +2,55 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import matplotlib
 
 from torchpps.report.analysis import Analysis
-from torchpps.report.document import Section
-from torchpps.report.figures import convergence, drawing, fronts, ranks, stages
-from torchpps.report.scores import HV, IGD, Metric, Scores
+from torchpps.report.document import Picture, Section
+from torchpps.report.figures import (
+    boxes,
+    convergence,
+    drawing,
+    fronts,
+    ranks,
+    stages,
+    summary,
+    sweeps,
+)
+from torchpps.report.scores import HV, IGD, Metric, Scores, problem_name
+from torchpps.report.summary import by_rank, leading
 from torchpps.results.result import Result
 from torchpps.study.storage.folder import StudyFolder
 
 
-def figure_sections(
+class Figures(NamedTuple):
+    answer: list[Picture]
+    critical_differences: list[Picture]
+    sections: list[Section]
+
+
+def draw_figures(
     folder: StudyFolder | None, scores: Scores, analyses: Sequence[Analysis], control: str
-) -> list[Section]:
+) -> Figures:
     with matplotlib.rc_context(drawing.STYLE), warnings.catch_warnings():
         # A label in a script that the font lacks would give a warning for every character.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        ranked = [ranks.draw_ranks(a) for a in analyses if a.tests and len(a.complete) > 1]
-        sections = [Section("Critical differences", pictures=ranked)]
-        sections += [] if folder is None else _of_stored_runs(folder, scores, control)
-        return [section for section in sections if section.pictures]
+        ranked = [each for each in analyses if each.tests and len(each.complete) > 1]
+        differences = list(map(ranks.draw_ranks, ranked))
+        first, order = leading(analyses), by_rank(analyses, scores.algorithms)
+        answer = [summary.draw_summary(first, order)] if first else []
+        spread = [
+            picture
+            for analysis in [each for each in analyses if each.metric in (IGD, HV)] or analyses
+            for picture in boxes.draw_boxes(analysis, scores)
+        ]
+        sections = [
+            Section("Swept parameters", pictures=sweeps.draw_sweeps(scores)),
+            Section("Box plots", pictures=spread),
+            *([] if folder is None else _of_stored_runs(folder, scores, control)),
+        ]
+        return Figures(answer, differences, sections)
 
 
 def _of_stored_runs(folder: StudyFolder, scores: Scores, control: str) -> list[Section]:
@@ -36,12 +64,14 @@ def _of_stored_runs(folder: StudyFolder, scores: Scores, control: str) -> list[S
         problem, first = folder.problem(label), next(iter(results.values()))
         if len(first.objective_names) > 1:
             runs = {a: fronts.median_run(r, scores.runs[label, a]) for a, r in results.items()}
-            front_pictures.append(fronts.draw_fronts(label, runs, first, problem))
+            picture = fronts.draw_fronts(label, runs, first, problem)
         else:
-            front_pictures.append(fronts.draw_best_values(label, results))
+            picture = fronts.draw_best_values(label, results)
+        front_pictures.append(picture._replace(subject=problem_name(label)))
         if staged := [name for name, result in results.items() if stages.has_stages(result)]:
             chosen = control if control in staged else staged[0]
-            stage_pictures.append(stages.draw_stages(label, chosen, results[chosen], problem))
+            picture = stages.draw_stages(label, chosen, results[chosen], problem)
+            stage_pictures.append(picture._replace(subject=problem_name(label)))
         for metric in bands:
             for algorithm, result in results.items():
                 if (band := convergence.band(result, metric)) is not None:
@@ -52,8 +82,8 @@ def _of_stored_runs(folder: StudyFolder, scores: Scores, control: str) -> list[S
         for picture in convergence.draw_convergence(metric, bands[metric], folder.algorithms)
     ]
     return [
-        Section("Fronts", pictures=front_pictures),
         Section("Convergence", pictures=curves),
+        Section("Fronts", pictures=front_pictures),
         Section("Push and pull", pictures=stage_pictures),
     ]
 

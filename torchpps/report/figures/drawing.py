@@ -3,7 +3,7 @@
 import io
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from torchpps.report.document import Picture, counted, printable
+from torchpps.report.figures.styles import colour
 from torchpps.results.plotting import literal
 
 STYLE: dict[Any, Any] = {
@@ -40,19 +41,18 @@ STYLE: dict[Any, Any] = {
         }.items()
     },
 }
-# Okabe and Ito's colours, which stay apart for the colour-blind.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 SHADE = "#dcdcdc"
-FOUND = {"linestyle": "none", "marker": "o", "markeredgewidth": 0, "color": COLOURS[0]}
-VIOLATED = {"linestyle": "none", "marker": "x", "markeredgewidth": 0.5, "color": COLOURS[1]}
+FOUND = {"linestyle": "none", "marker": "o", "markeredgewidth": 0, "color": colour(0)}
+VIOLATED = {"linestyle": "none", "marker": "x", "markeredgewidth": 0.5, "color": colour(1)}
 TRUE = {"linestyle": "none", "marker": "o", "markeredgewidth": 0, "color": "black"}
 
 _DPI = 160
 # In inches. Fixed margins draw far quicker than fitted ones.
-_PAGE, _LEGEND_ROW = 7.2, 0.17
+PAGE, _LEGEND_ROW = 7.2, 0.17
 _TITLE_CHARACTERS, _LEGEND_CHARACTERS = 88, 60  # Across the page.
 # How far past the true front the limits may follow other points, in multiples of its extent.
 _FARTHEST = 5
+_MOST_PANELS = 20
 
 
 class Shape(NamedTuple):
@@ -79,7 +79,7 @@ class Sheet:
     ) -> None:
         rows = math.ceil(len(titles) / shape.columns)
         columns = math.ceil(len(titles) / rows)
-        pitch = _PAGE / max(columns, shape.columns - 1, 2)
+        pitch = PAGE / max(columns, shape.columns - (rows == 1), 2)
         wrapped = [
             textwrap.wrap(printable(title), _TITLE_CHARACTERS // shape.columns) for title in titles
         ]
@@ -121,6 +121,12 @@ class Sheet:
 
     def picture(self, name: str, caption: str) -> Picture:
         return picture(self.figure, name, caption)
+
+
+def pages(name: str, subjects: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]:
+    """The file name and the subjects of each figure that it takes to give all a panel."""
+    for page, start in enumerate(range(0, len(subjects), _MOST_PANELS)):
+        yield name + (f"-{page + 1}" if page else ""), subjects[start : start + _MOST_PANELS]
 
 
 def blank(width: float, height: float) -> Figure:

@@ -12,7 +12,7 @@ from torchpps.problem.problem import Problem
 from torchpps.report.document import Picture
 from torchpps.report.figures import drawing, parallel
 from torchpps.report.figures.plane import Plane, axis_names, true_front
-from torchpps.report.scores import Score
+from torchpps.report.scores import Score, problem_name
 from torchpps.results.result import Result
 from torchpps.results.run import Run
 from torchpps.study.storage.folder import file_name
@@ -63,7 +63,9 @@ def draw_fronts(
         for axes, f, style in zip(sheet.panels, clouds, styles, strict=True):
             scales.draw(axes, f, style)
     seeds = ", ".join(str(run.seed) for run in runs.values())
-    caption = f"Each algorithm's run of median HV on {label} (by panel, seed {seeds})."
+    caption = (
+        f"Each algorithm's run of median HV on {problem_name(label)} (by panel, seed {seeds})."
+    )
     return sheet.picture(_name(label), caption)
 
 
@@ -92,7 +94,8 @@ def draw_best_values(label: str, results: Mapping[str, Result]) -> Picture:
         axes.axvline(front[0, 0], color="black", linewidth=0.6, label="true optimum")
     if axes.lines:
         figure.legend(loc="outside lower center", ncols=3, handletextpad=0.3)
-    return drawing.picture(figure, _name(label), f"The value that each run ended with on {label}.")
+    caption = f"The value that each run ended with on {problem_name(label)}."
+    return drawing.picture(figure, _name(label), caption)
 
 
 def _name(label: str) -> str:

@@ -12,7 +12,7 @@ from torchpps.metrics.statistics import critical_difference
 from torchpps.report import caveats
 from torchpps.report.analysis import Analysis
 from torchpps.report.document import Picture, counted, printable
-from torchpps.report.figures import drawing
+from torchpps.report.figures import drawing, styles
 from torchpps.results.plotting import literal
 
 # In inches. Heights are drawn in inches too, downward from the axis.
@@ -62,7 +62,7 @@ def draw_ranks(analysis: Analysis) -> Picture:
         axes.text(edge + 0.12 * outward, y, text, ha="right" if is_left else "left", va="center")
     for row, (first, last) in enumerate(groups, 1):
         ends = [ranks[first] - 0.03 * step, ranks[last] + 0.03 * step]
-        axes.plot(ends, [_BAR * row] * 2, color=drawing.COLOURS[0], linewidth=2, clip_on=False)
+        axes.plot(ends, [_BAR * row] * 2, color=styles.colour(0), linewidth=2, clip_on=False)
     caption = (
         f"Mean Friedman ranks by {analysis.metric.name} over "
         f"{counted(len(analysis.complete), 'problem')}; lower is better. A bar joins algorithms "

@@ -16,6 +16,7 @@ from torchpps.problem.problem import Problem
 from torchpps.report.document import Picture
 from torchpps.report.figures import drawing
 from torchpps.report.figures.plane import Plane
+from torchpps.report.scores import problem_name
 from torchpps.results.history import trail_of
 from torchpps.results.result import Result, scoring_of
 from torchpps.study.storage.folder import file_name
@@ -99,7 +100,7 @@ def draw_stages(label: str, algorithm: str, result: Result, problem: Problem | N
         axes.plot(*f[i, within & ~feasible].T, markersize=2.6, **drawing.VIOLATED)
         axes.plot(*f[i, within & feasible].T, markersize=3, **drawing.FOUND)
     caption = (
-        f"The population of {algorithm} on {label} (seed {result[0].seed}), "
+        f"The population of {algorithm} on {problem_name(label)} (seed {result[0].seed}), "
         "with its stage and the evaluations used."
     )
     return sheet.picture(f"stages-{file_name(label)}", caption)

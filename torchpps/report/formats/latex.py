@@ -1,21 +1,30 @@
-"""A report as LaTeX in plain ASCII, which needs only the packages booktabs and graphicx."""
+"""A report as LaTeX in plain ASCII. Its tables need only the packages booktabs and graphicx."""
 
+import itertools
 import math
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 from torchpps.report.document import Cell, Document, Picture, Table, printable
 
-# What fits on a page at a size that can be read.
-_MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS = 40, 9, 175
+# The characters in a line of a table that is shrunk a little, and as far as can still be read.
+_ROOMY, _FULL = 135, 190
+# The lines that a page holds at full size, beside a caption.
+_MOST_LINES = 52
 # A column of running text: its share of the line, and the characters that this holds.
 _WRAPPED_SHARE, _WRAPPED_CHARACTERS = 0.55, 55
 _PREAMBLE = r"""\documentclass{article}
-\usepackage[a4paper,margin=2cm]{geometry}
-\usepackage{booktabs,graphicx}
+\usepackage[a4paper,margin=1.7cm]{geometry}
+\usepackage{booktabs,float,graphicx}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{1ex}
+\raggedbottom
+% A figure is shrunk to the line but never enlarged, so all have the same lettering.
+\makeatletter
+\newcommand{\fitwidth}{\ifdim\Gin@nat@width>\linewidth\linewidth\else\Gin@nat@width\fi}
+\makeatother
 \begin{document}"""
 _SYMBOLS = {
     **{character: "\\" + character for character in "#$%&_{}"},
@@ -44,64 +53,88 @@ def document_text(document: Document) -> str:
     blocks = [_PREAMBLE, rf"\section*{{{_escaped(document.title)}}}"]
     blocks += map(_escaped, document.notes)
     for section in document.sections:
-        blocks += [rf"\subsection*{{{_escaped(section.title)}}}", *map(_escaped, section.notes)]
-        blocks += [*map(table_text, section.tables), *map(_figure, section.pictures), r"\clearpage"]
+        # Nothing floats: with so little text, floats would drift pages away from their headings.
+        tables = [part for table in section.tables for part in _floats(table, "H")]
+        first, *others = *map(_figure, section.pictures), *tables
+        heading = [rf"\subsection*{{{_escaped(section.title)}}}", *map(_escaped, section.notes)]
+        blocks += [r"\medskip\begin{minipage}{\linewidth}", *heading, first, r"\end{minipage}"]
+        blocks += others
     return "\n\n".join([*blocks, "\\end{document}\n"])
 
 
 def table_text(table: Table) -> str:
     """A float, or several where one would not fit on a page."""
-    widest = max(len(cell.text) + 3 for row in table.rows for cell in row[table.stubs :])
-    most = _MOST_COLUMNS if table.wraps else min(_MOST_COLUMNS, _MOST_CHARACTERS // widest)
-    parts = [
-        table._replace(groups=[table.groups[i] for i in groups]).columns(columns)
-        for columns in _even_parts(range(table.stubs, len(table.header)), most)
-        for groups in _pages(table)
-    ]
-    return "\n".join(_float(part, index) for index, part in enumerate(parts))
+    return "\n".join(_floats(table, "!htbp"))
 
 
-def _even_parts(indices: range, most: int) -> list[Sequence[int]]:
-    count = math.ceil(len(indices) / most) or 1
-    size = math.ceil(len(indices) / count)
-    return [indices[part * size : (part + 1) * size] for part in range(count)]
+def _floats(table: Table, placement: str) -> list[str]:
+    stacked = not table.wraps and sum(table.widths(stacked=False)) > _ROOMY
+    parts = [page for part in _column_parts(table, stacked) for page in _pages(part, stacked)]
+    return [_float(part, index, stacked, placement) for index, part in enumerate(parts)]
 
 
-def _pages(table: Table) -> list[list[int]]:
-    pages: list[list[int]] = [[]]
-    heights = [sum(_height(table, row) for row in group) for group in table.groups]
-    for index, height in enumerate(heights):
-        if pages[-1] and sum(heights[i] for i in pages[-1]) + height > _MOST_ROWS:
-            pages.append([])
-        pages[-1].append(index)
-    return pages
+def _column_parts(table: Table, stacked: bool) -> list[Table]:
+    if not stacked:
+        return [table]
+    widths = table.widths(stacked=True)
+    room = max(_FULL - sum(widths[: table.stubs]), _FULL // 2)
+    parts = _even_parts(widths[table.stubs :], room)
+    return [table.columns([table.stubs + index for index in part]) for part in parts]
 
 
-def _height(table: Table, row: Sequence[Cell]) -> int:
+def _pages(table: Table, stacked: bool) -> list[Table]:
+    heights = [sum(_height(table, row, stacked) for row in group) for group in table.groups]
+    # A table that is shrunk to the page's width has room for more lines.
+    shrinking = 1 if table.wraps else max(1, sum(table.widths(stacked=stacked)) / _ROOMY)
+    # The space between two groups is about a fifth of a line.
+    parts = _even_parts([height + 0.2 for height in heights], _MOST_LINES * shrinking)
+    return [table._replace(groups=[table.groups[index] for index in part]) for part in parts]
+
+
+def _even_parts(sizes: Sequence[float], most: float) -> list[list[int]]:
+    """The indices of `sizes` in stretches of about equal sums, as few as keep near `most`."""
+    share = sum(sizes) / math.ceil(sum(sizes) / most)
+    parts: dict[int, list[int]] = {}
+    for index, end in enumerate(itertools.accumulate(sizes)):
+        parts.setdefault(int((end - sizes[index] / 2) / share), []).append(index)
+    return list(parts.values())
+
+
+def _height(table: Table, row: Sequence[Cell], stacked: bool) -> int:
+    if stacked:
+        return max(len(cell.lines) for cell in row[table.stubs :])
     return 1 + table.wraps * (len(row[-1].text) // _WRAPPED_CHARACTERS)
 
 
-def _row(table: Table, row: Sequence[Cell]) -> str:
-    cells = list(map(_cell, row))
-    if _height(table, row) > 1:
+def _row(table: Table, row: Sequence[Cell], stacked: bool) -> str:
+    cells = [_cell(cell, stacked and index >= table.stubs) for index, cell in enumerate(row)]
+    if table.wraps and _height(table, row, stacked) > 1:
         cells[-1] = rf"\parbox[t]{{{_WRAPPED_SHARE}\linewidth}}{{\raggedright {cells[-1]}\strut}}"
     return _line(cells)
 
 
-def _float(table: Table, index: int) -> str:
+def _header(table: Table, stacked: bool) -> str:
+    if not stacked:
+        return _line(map(_escaped, table.header))
+    columns = zip(table.header, table.widths(stacked=True), strict=True)
+    headings = (textwrap.wrap(text, width - 1, break_long_words=False) for text, width in columns)
+    return _line(_stack([_escaped(line) for line in lines], "b") for lines in headings)
+
+
+def _float(table: Table, index: int, stacked: bool, placement: str) -> str:
     bold = any(cell.best for row in table.rows for cell in row)
     caption = f"{table.title}, continued." if index else table.caption + " Bold is best." * bold
-    groups = ["\n".join(_row(table, row) for row in group) for group in table.groups]
+    groups = ["\n".join(_row(table, row, stacked) for row in group) for group in table.groups]
     lines = [
-        r"\begin{table}[!htbp]",
-        r"\centering\small",
+        rf"\begin{{table}}[{placement}]",
+        r"\centering\small" + r"\setlength{\tabcolsep}{4pt}" * stacked,
         rf"\caption{{{_escaped(caption)}}}",
         rf"\label{{tab:{table.name}{f'-{index + 1}' if index else ''}}}",
         r"\smallskip",
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{{'l' * len(table.header)}}}",
         r"\toprule",
-        _line(map(_escaped, table.header)),
+        _header(table, stacked),
         r"\midrule",
         "\n\\addlinespace[2pt]\n".join(groups),
         r"\bottomrule",
@@ -112,11 +145,11 @@ def _float(table: Table, index: int) -> str:
 
 
 def _figure(picture: Picture) -> str:
-    size = r"width=\linewidth,height=0.85\textheight,keepaspectratio"
     lines = [
-        r"\begin{figure}[!htbp]",
+        r"\begin{figure}[H]",
         r"\centering",
-        rf"\includegraphics[{size}]{{{picture.path('pdf')}}}",
+        rf"\includegraphics[width=\fitwidth,height=0.8\textheight,keepaspectratio]"
+        f"{{{picture.path('pdf')}}}",
         rf"\caption{{{_escaped(picture.caption)}}}",
         r"\end{figure}",
     ]
@@ -127,9 +160,16 @@ def _line(cells: Iterable[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
-def _cell(cell: Cell) -> str:
-    text = _escaped(cell.text)
-    return (rf"\textbf{{{text}}}" if cell.best else text) + (f"~${cell.mark}$" if cell.mark else "")
+def _cell(cell: Cell, stacked: bool) -> str:
+    lines = [_escaped(line) for line in (cell.lines if stacked else [cell.text])]
+    first, *others = (rf"\textbf{{{line}}}" if cell.best else line for line in lines)
+    return _stack([first + (f"~${cell.mark}$" if cell.mark else ""), *others], "t")
+
+
+def _stack(lines: Sequence[str], alignment: str) -> str:
+    if len(lines) < 2:
+        return "".join(lines)
+    return rf"\begin{{tabular}}[{alignment}]{{@{{}}l@{{}}}}" + r"\\".join(lines) + r"\end{tabular}"
 
 
 def _escaped(text: str) -> str:

@@ -13,13 +13,13 @@ def document_text(document: Document) -> str:
     blocks = [f"# {_escaped(document.title)}", *map(_escaped, document.notes)]
     for section in document.sections:
         blocks += [f"## {_escaped(section.title)}", *map(_escaped, section.notes)]
-        for table in section.tables:
-            if table.title != section.title:
-                blocks.append(f"### {_escaped(table.title)}")
-            blocks += [_escaped(table.caption), _table(table)]
         for picture in section.pictures:
             caption = _escaped(picture.caption)
             blocks += [f"![{_escaped(picture.name)}]({picture.path('png')})", caption]
+        for table in section.tables:
+            if len(section.tables) > 1:
+                blocks.append(f"### {_escaped(table.title)}")
+            blocks += [_escaped(table.caption), _table(table)]
     return "\n\n".join(blocks) + "\n"
 
 

@@ -16,9 +16,7 @@ _WIDTH_IN_A_FILE = 200
 
 
 def show(document: Document) -> None:
-    console = Console()
-    if not console.is_terminal and "COLUMNS" not in os.environ:
-        console.width = _WIDTH_IN_A_FILE
+    console = _console()
     _paragraphs(document.notes, console)
     for section in document.sections:
         for table in section.tables:
@@ -30,6 +28,17 @@ def show(document: Document) -> None:
         if section.notes:
             console.print()
             _paragraphs(section.notes, console)
+
+
+def repeat(notes: Sequence[str]) -> None:
+    _paragraphs(["", *notes] if notes else [], _console())
+
+
+def _console() -> Console:
+    console = Console()
+    if not console.is_terminal and "COLUMNS" not in os.environ:
+        console.width = _WIDTH_IN_A_FILE
+    return console
 
 
 def _paragraphs(texts: Sequence[str], console: Console) -> None:
