@@ -206,6 +206,10 @@ def test_stages_of_a_users_subclass_have_no_borders(drawn, device):
     assert points
     assert points <= set(map(tuple, trail_of(result.history).population_f[-1].tolist()))
     assert not stages.has_stages(replace(result, _history=replace(result.history, diagnostics={})))
+    curves = result.history.diagnostics | {"feasible_fraction": torch.ones(3, 1)}
+    assert not stages.has_stages(
+        replace(result, _history=replace(result.history, diagnostics=curves))
+    )
 
 
 def test_limits_reach_half_of_the_clouds_however_far():

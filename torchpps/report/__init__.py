@@ -135,7 +135,8 @@ class Report:
         """From the answer, through the evidence, to the settings."""
         scores, analyses = self._scores, self._analyses
         opening = summary.summary_section(analyses, scores, self._control)
-        tests, drawn = contents.tests_section(analyses), []
+        tests = contents.tests_section(analyses)
+        drawn: list[Section] = []
         if figures:
             from torchpps.report.figures import draw_figures
 

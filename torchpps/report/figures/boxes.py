@@ -48,7 +48,8 @@ def _draw_panel(
     axes: Any, metric: Metric, runs: Mapping[str, np.ndarray], colours: Mapping[str, str]
 ) -> None:
     # Collections draw many times quicker than matplotlib's boxplot, with its seven artists a box.
-    boxes, strokes, outliers, inks = [], [], [], []
+    strokes: list[Any] = []
+    boxes, outliers, inks = [], [], []
     for x, (algorithm, values) in enumerate(runs.items(), 1):
         finite = values[np.isfinite(values)]
         if failed := len(values) - len(finite):

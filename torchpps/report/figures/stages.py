@@ -32,7 +32,11 @@ class Moment(NamedTuple):
 
 
 def has_stages(result: Result) -> bool:
-    return len(result.objective_names) == 2 and set(_CURVES) <= result.history.diagnostics.keys()
+    curves = result.history.diagnostics
+    if len(result.objective_names) != 2 or not set(_CURVES) <= curves.keys():
+        return False
+    # Where nothing is ever infeasible, pushing and pulling look alike.
+    return bool((curves["feasible_fraction"] < 1).any())
 
 
 def moments(pulling: list[bool], feasible_share: list[float]) -> list[Moment]:
