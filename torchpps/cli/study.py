@@ -12,7 +12,7 @@ from torchpps.cli.errors import FAILED, INTERRUPTED
 
 
 def study(
-    file: Annotated[Path, typer.Argument(help="A study file, such as experiments/quick.toml.")],
+    file: Annotated[Path, typer.Argument(help="A study file, as in experiments/studies/.")],
     out: Annotated[
         Path | None, Option(metavar="DIR", help="The output folder.", show_default="studies/NAME")
     ] = None,

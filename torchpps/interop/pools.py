@@ -13,13 +13,13 @@ from collections.abc import Iterator
 from torchpps.interop.script import Script
 
 _SECONDS_TO_END = 5
-_SECONDS_BETWEEN_LOOKS = 0.5
+_SECONDS_BETWEEN_POLLS = 0.5
 
 
 @contextlib.contextmanager
 def allowing_pools() -> Iterator[None]:
     """In a worker, a problem starts its processes as it would in the user's own process."""
-    _tie_forks_to_parent()
+    _end_forks_with_parent()
     process, method = multiprocessing.current_process(), multiprocessing.get_start_method(True)
     # Dask's workers are daemons, which may have no children.
     was_daemon, process.daemon = process.daemon, False
@@ -32,12 +32,12 @@ def allowing_pools() -> Iterator[None]:
 
 
 @functools.cache
-def _tie_forks_to_parent() -> None:
-    """A pool's processes would wait for ever for a worker that has crashed or been killed."""
+def _end_forks_with_parent() -> None:
+    """Otherwise a pool's processes would outlive a worker that crashes or is killed."""
 
     def watch(parent: int) -> None:
         while os.getppid() == parent:
-            time.sleep(_SECONDS_BETWEEN_LOOKS)
+            time.sleep(_SECONDS_BETWEEN_POLLS)
         os._exit(1)
 
     def start() -> None:
@@ -49,14 +49,14 @@ def _tie_forks_to_parent() -> None:
 
 @contextlib.contextmanager
 def ending_pools(source: object) -> Iterator[None]:
-    """If `source` is a problem file, ends the pools that it starts. An object's are the user's."""
+    """Ends the pools that a problem file starts. Those of a problem object are left running."""
     before = set(multiprocessing.active_children())
     yield
     if not isinstance(source, Script) or set(multiprocessing.active_children()) <= before:
         return
     source.forget()
-    # A pool closes itself once nothing refers to it, and one that another module holds lives on.
-    # One collection is too few, since another thread may refer to it for a moment.
+    # A pool closes when it is garbage collected, so one that another module holds stays open.
+    # Collect repeatedly, since another thread may refer to it for a moment.
     limit = time.monotonic() + _SECONDS_TO_END
     while set(multiprocessing.active_children()) - before and time.monotonic() < limit:
         with warnings.catch_warnings(action="ignore", category=ResourceWarning):

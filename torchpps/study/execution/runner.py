@@ -49,12 +49,8 @@ def run_cells(
         cells, total = store.unfinished(), len(spec.cells)
         with StudyProgress(total, total - len(cells), is_shown) as progress:
             progress.say(_heading(spec, len(cells)))
-            if cluster is None:
-                outcomes = _on_this_machine(cells, progress, jobs)
-            else:
-                outcomes = _on_cluster(cells, progress, jobs, cluster)
-            with contextlib.closing(outcomes):
-                for cell, outcome in outcomes if cells else ():
+            with contextlib.closing(_outcomes(cells, progress, jobs, cluster)) as outcomes:
+                for cell, outcome in outcomes:
                     if failure := _store_outcome(store, progress, cell, outcome):
                         failures[cell.problem, cell.algorithm] = failure
         store.finish()
@@ -99,6 +95,15 @@ def _store_outcome(
         text = message.removeprefix(f"{cell.settings['problem']['name']}: ")
         _warn(f"{cell}: {text}")
     return failure
+
+
+def _outcomes(
+    cells: Sequence[Cell], progress: StudyProgress, jobs: int | None, cluster: str | None
+) -> Outcomes:
+    if cells and cluster:
+        yield from _on_cluster(cells, progress, jobs, cluster)
+    elif cells:
+        yield from _on_this_machine(cells, progress, jobs)
 
 
 def _on_cluster(

@@ -240,14 +240,14 @@ def _pickled_parts(value: Any) -> dict[str, Any] | None:
         return None
     if isinstance(reduced, str):  # It is pickled by its name.
         return {}
-    _, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
+    arguments, state, items, pairs = (*reduced, None, None, None)[1:5]
     if isinstance(state, tuple) and hasattr(value, "__setstate__"):
         state = {f"state{i}": x for i, x in enumerate(state) if not _is_memory_dump(x)}
     elif isinstance(state, tuple):  # Its __dict__, and its slots.
         state = state[1]
     elif not isinstance(state, dict):
         state = {} if state is None else {"state": state}
-    arguments = [each for each in arguments if each is not type(value)]
+    arguments = [each for each in arguments or () if each is not type(value)]
     lists = {"arguments": arguments, "items": [*(items or ()), *(pairs or ())]}
     return {key: x for key, x in lists.items() if x} | {str(key): x for key, x in state.items()}
 

@@ -17,7 +17,7 @@ _REQUIRED = {
 
 
 def read_study(path: Path, *, device: str | None = None, elsewhere: bool = False) -> StudySpec:
-    """`device` overrides the file's. `elsewhere` says that it belongs to other machines."""
+    """`device` overrides the file's. With `elsewhere`, it is on other machines."""
     document = read_document(path)
     with error_context(str(path)):
         _check_keys(document)

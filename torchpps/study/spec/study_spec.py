@@ -23,7 +23,6 @@ from torchpps.problem.problem import (
 )
 from torchpps.results.settings import lasting
 from torchpps.study.spec.cell import Cell
-from torchpps.study.spec.compilation import compiled_groups
 from torchpps.study.spec.entries import (
     ProblemEntry,
     error_context,
@@ -32,6 +31,9 @@ from torchpps.study.spec.entries import (
 )
 from torchpps.study.spec.front_file import given_front
 from torchpps.study.spec.recipes import AlgorithmRecipe, ProblemRecipe, description_of
+
+# At this many evaluations, what compiled steps save covers a compilation in each of a few workers.
+_EVALUATIONS_TO_COMPILE = 1_600_000_000
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class StudySpec:
 
 
 def make_spec(document: dict[str, Any], folder: Path, elsewhere: bool) -> StudySpec:
-    """From the keys of a study file. `elsewhere` says that the device belongs to other machines."""
+    """From the keys of a study file. With `elsewhere`, the device is on other machines."""
     settings, population = _shared_settings(document), document.get("population")
     if population is not None:
         population = checks.whole_number("population", population, least=2)
@@ -62,11 +64,7 @@ def make_spec(document: dict[str, Any], folder: Path, elsewhere: bool) -> StudyS
             shape, cells = _cells_on(label, entry, methods, options)
         for cell in cells:
             groups.setdefault((cell.algorithm, shape), []).append(cell)
-    work = {
-        group: len(settings["seeds"]) * sum(cell.settings["evaluations"] for cell in members)
-        for group, members in groups.items()
-    }
-    compiled = compiled_groups(work, settings["compile"], device)
+    compiled = {key for key, members in groups.items() if _compiles(members, settings, device)}
     # Cells that share a compilation follow one another, while it is still cached.
     cells = [
         replace(cell, device=device, compile=group in compiled)
@@ -78,6 +76,14 @@ def make_spec(document: dict[str, Any], folder: Path, elsewhere: bool) -> StudyS
     recipes = {cell.problem: cell.recipe for cell in cells}
     algorithms = {label: description_of(method.build()) for label, method in methods.items()}
     return StudySpec({label: recipes[label] for label in entries}, algorithms, settings, cells)
+
+
+def _compiles(group: list[Cell], settings: dict[str, Any], device: str) -> bool:
+    """Whether cells that share a compilation use it. On the CPU, the kernels are faster."""
+    if settings["compile"] != "auto":
+        return settings["compile"]
+    work = len(settings["seeds"]) * sum(cell.settings["evaluations"] for cell in group)
+    return device.startswith("cuda") and work >= _EVALUATIONS_TO_COMPILE
 
 
 def _shared_settings(document: dict[str, Any]) -> dict[str, Any]:
@@ -112,7 +118,7 @@ def _device(device: Any, dtype: str | None, elsewhere: bool) -> str:
 def _cells_on(
     label: str, entry: ProblemEntry, methods: dict[str, AlgorithmRecipe], options: dict[str, Any]
 ) -> tuple[Hashable, list[Cell]]:
-    """What the problem has in common with those that share its compilations, and its cells."""
+    """A key that problems share if they can share a compilation, and the problem's cells."""
     recipe, problem = entry.recipe, entry.recipe.build()
     if function_of(problem) is None:
         raise ValueError(f"{label} has no function; a study needs one to evaluate")
@@ -131,7 +137,7 @@ def _cells_on(
 
 
 def _with_shape(cell: Cell, problem: Problem, objectives: int | None) -> Cell:
-    """A function outside torch may be slow, and gains more from a worker of its own."""
+    """Marks a cell as stackable. A rival, a repair or a function outside torch runs alone."""
     algorithm, budget = cell.method.build(), cell.settings["evaluations"]
     if isinstance(algorithm, Rival) or runs_outside_torch(problem) or repair_of(problem):
         return cell
@@ -153,7 +159,7 @@ def _objectives(recipe: ProblemRecipe, problem: Problem) -> int | None:
 def _cell_settings(
     problem: Problem, objectives: int | None, algorithm: Algorithm | Rival, options: dict[str, Any]
 ) -> dict[str, Any]:
-    """The settings that a stored cell must have to stand for this one."""
+    """The settings that a stored cell must match. Refuses a run that cannot fit in memory."""
     if isinstance(algorithm, Rival):
         settings = algorithm.settings(problem, **options)
     else:

@@ -1,4 +1,4 @@
-"""Whether the stored cells still stand for the study's: what has changed since they ran."""
+"""Compares the stored cells with the study as it is now, before a resume."""
 
 import shlex
 import warnings
