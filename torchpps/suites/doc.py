@@ -5,6 +5,7 @@ whose constraints apply, and whose distance from its optimum is the distance fro
 """
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -13,8 +14,9 @@ from torchpps.suites import cec2006, fronts
 from torchpps.suites.arithmetic import nested_products, power, root, sphere
 from torchpps.suites.benchmark import Benchmark
 
+Bounds = Sequence[float]
 # The CEC 2006 problem, its best objective, and the bounds that DOC gives its variables.
-PARTS = {
+PARTS: dict[int, tuple[Callable[[Tensor], cec2006.Outputs], float, Bounds, Bounds]] = {
     1: (cec2006.g04, 40792.141 - 30665.5386717834, [78, 33, 27, 27, 27], [102, 45, 45, 45, 45]),
     2: (cec2006.g19, 32.6555929502, [0] * 15, [10] * 15),
     3: (cec2006.g23, -400.0551, [0] * 8 + [0.01], [1, 300, 100, 200, 100, 1, 100, 200, 0.03]),
@@ -53,7 +55,7 @@ class DOC(Benchmark):
     def bounds(self) -> tuple[list[float], list[float]]:
         *_, lower, upper = PARTS[self.number]
         position = self.objectives - 1
-        return [0.0] * position + lower, [1.0] * position + upper
+        return [*[0.0] * position, *lower], [*[1.0] * position, *upper]
 
     def values(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         x = x.contiguous()

@@ -6,7 +6,7 @@ CEC 2006 variables, and the second half are linked to x1.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -45,8 +45,8 @@ class Core(NamedTuple):
 
     function: Callable[[Tensor], cec2006.Outputs]
     best: float
-    lower: list[float]
-    upper: list[float]
+    lower: Sequence[float]
+    upper: Sequence[float]
     equalities: int = 0
 
 
