@@ -87,6 +87,12 @@ def test_a_swept_option_of_a_problem():
     assert [label.get_text() for label in axes.get_xticklabels()] == ["[2,1]", "null"]
 
 
+def test_many_problems_fill_their_figures_evenly():
+    names, shown = zip(*drawing.pages("boxes", range(33)), strict=True)
+    assert names == ("boxes", "boxes-2", "boxes-3")
+    assert shown == (range(11), range(11, 22), range(22, 33))
+
+
 def test_no_two_algorithms_share_a_colour():
     colours = [to_rgb(styles.colour(index)) for index in range(40)]
     assert len(set(colours)) == 40

@@ -52,7 +52,7 @@ PAGE, _LEGEND_ROW = 7.2, 0.17
 _TITLE_CHARACTERS, _LEGEND_CHARACTERS = 88, 60  # Across the page.
 # How far past the true front the limits may follow other points, in multiples of its extent.
 _FARTHEST = 5
-_MOST_PANELS = 20
+_MOST_PANELS = 16
 
 
 class Shape(NamedTuple):
@@ -125,8 +125,11 @@ class Sheet:
 
 def pages(name: str, subjects: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]:
     """The file name and the subjects of each figure that it takes to give all a panel."""
-    for page, start in enumerate(range(0, len(subjects), _MOST_PANELS)):
-        yield name + (f"-{page + 1}" if page else ""), subjects[start : start + _MOST_PANELS]
+    count = math.ceil(len(subjects) / _MOST_PANELS)
+    for page in range(count):
+        # In even shares, so that the last figure is not left with a panel or two.
+        start, end = (len(subjects) * each // count for each in (page, page + 1))
+        yield name + (f"-{page + 1}" if page else ""), subjects[start:end]
 
 
 def blank(width: float, height: float) -> Figure:

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 
 from torchpps.report.document import Cell, Document, Picture, Table, printable
 
-# The characters in a line of a table that is shrunk a little, and as far as can still be read.
-_ROOMY, _FULL = 135, 190
+# The characters in a table's line: at full size, shrunk a little, and as far as can be read.
+_LINE, _ROOMY, _FULL = 120, 135, 190
 # The lines that a page holds at full size, beside a caption.
 _MOST_LINES = 52
 # A column of running text: its share of the line, and the characters that this holds.
@@ -85,7 +85,7 @@ def _column_parts(table: Table, stacked: bool) -> list[Table]:
 def _pages(table: Table, stacked: bool) -> list[Table]:
     heights = [sum(_height(table, row, stacked) for row in group) for group in table.groups]
     # A table that is shrunk to the page's width has room for more lines.
-    shrinking = 1 if table.wraps else max(1, sum(table.widths(stacked=stacked)) / _ROOMY)
+    shrinking = 1 if table.wraps else max(1, sum(table.widths(stacked=stacked)) / _LINE)
     # The space between two groups is about a fifth of a line.
     parts = _even_parts([height + 0.2 for height in heights], _MOST_LINES * shrinking)
     return [table._replace(groups=[table.groups[index] for index in part]) for part in parts]

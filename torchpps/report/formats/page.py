@@ -19,7 +19,7 @@ h3 { margin: 1.8rem 0 0; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; border-block: 2px solid; font-variant-numeric: tabular-nums;
         font-size: clamp(10px, (min(100vw, 100rem) - 3rem) / var(--ems, 1), 15px); }
-th, td { padding: 0.15em 0.6em; text-align: left; white-space: nowrap; vertical-align: top; }
+th, td { padding: 0.15em 0.45em; text-align: left; white-space: nowrap; vertical-align: top; }
 thead th { white-space: normal; vertical-align: bottom; background: #fff; }
 td small { display: block; font: inherit; color: #57606a; line-height: 1.1; }
 @media (min-width: 1300px) {
@@ -38,7 +38,7 @@ _MARKS = {"+": " +", "-": " &minus;", "=": " =", "": ""}
 # The width of a digit in a wide font, in ems.
 _DIGIT = 0.65
 # The characters that a window of 1,366 pixels holds at an easy size, and at the smallest.
-_ROOMY, _FULL = 150, 200
+_ROOMY, _FULL = 150, 220
 # With more figures than this, a section lists them by problem, to be opened one by one.
 _MOST_OPEN = 16
 
