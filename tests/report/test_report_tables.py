@@ -87,6 +87,14 @@ def test_the_report_opens_with_ranks_wins_and_losses(scored_study, capsys):
     ]
 
 
+def test_problems_without_a_metric_are_named(tmp_path):
+    file = tmp_path / "runs.csv"
+    file.write_text("problem,algorithm,seed,igd,hv\nmw1,x,0,1,1\nrwmop1,x,0,,1\n")
+    assert report(file) == 0
+    assert "There is no IGD on RWMOP1." in text(file)
+    assert "There is no HV" not in text(file)
+
+
 def test_problems_whose_usual_names_coincide_keep_their_labels(scored_study):
     row = {"a": LOW}
     folder = scored_study({"mw1": row, "MW1": row, "lircmop5 variables=9": row})
@@ -103,7 +111,7 @@ def test_many_algorithms_stay_in_one_table(scored_study, count):
     assert text(folder, "tables/igd.tex").count(r"\begin{table}") == 1
     page = text(folder, "report.html")
     assert "<td>2.500e+00 = <small>(7.07e-01)</small></td>" in page
-    assert 'class="scroll"' not in page  # Every table is marked as one that fits.
+    assert 'class="scroll stacked"' not in page  # That of a table too wide for the screen.
 
 
 def test_igd_plus_has_its_own_values(scored_study):

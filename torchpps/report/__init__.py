@@ -27,19 +27,11 @@ _TABLE_FILES = (
     *(f"{metric.key}.csv" for metric in METRICS),
     *(f"tables/{name}.{suffix}" for name in _TABLES for suffix in ("tex", "csv")),
 )
-_FIGURE_FILES = tuple(
-    f"figures/{kind}-*.{suffix}"
-    for kind in (
-        "fronts",
-        "stages",
-        "convergence",
-        "critical-difference",
-        "summary",
-        "boxes",
-        "sweep",
-    )
-    for suffix in ("png", "pdf")
+_FIGURES = (
+    *("summary-ranks", "critical-difference-*", "sweep-algorithms-*", "sweep-problems-*"),
+    *("boxes-igd*", "boxes-hv*", "convergence-*", "fronts-*", "stages-*"),
 )
+_FIGURE_FILES = tuple(f"figures/{name}.{suffix}" for name in _FIGURES for suffix in ("png", "pdf"))
 
 
 @suggests_options

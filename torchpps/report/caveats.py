@@ -64,6 +64,13 @@ def estimates(analysis: Analysis) -> str:
     )
 
 
+def unmeasured(analysis: Analysis, scores: Scores) -> list[str]:
+    """Names the problems that have runs but not this metric, such as those without a front."""
+    ran = {problem for problem, _ in scores.runs}.difference(analysis.problems)
+    absent = [problem for problem in scores.problems if problem in ran]
+    return [f"There is no {analysis.metric.name} on {_problems(absent)}."] if absent else []
+
+
 def limits(analysis: Analysis) -> list[str]:
     """Why a test is absent, or says little."""
     if len(analysis.algorithms) < 2:

@@ -18,7 +18,8 @@ def metric_section(analysis: Analysis, scores: Scores) -> Section:
     # In the caption too, since a table is also used alone.
     caption = " ".join([values.caption, *caveats.unequal_budgets(scores)])
     table = values._replace(caption=caption + caveats.estimates(analysis))
-    return Section(analysis.metric.name, caveats.limits(analysis), [table])
+    notes = caveats.unmeasured(analysis, scores) + caveats.limits(analysis)
+    return Section(analysis.metric.name, notes, [table])
 
 
 def tests_section(analyses: Sequence[Analysis]) -> Section:

@@ -21,7 +21,7 @@ def ruled_out(problem: Problem | None, view: np.ndarray) -> np.ndarray | None:
     """A mask over the two-objective `view`, indexed [f2, f1]; None where the region is unknown.
 
     It is unknown for a user's problem, and where constraints bind variables in ways that the
-    objectives do not show (CF4-7).
+    objectives do not show (CF4-7, DOC and others).
     """
     benchmark = None if problem is None else function_of(problem)
     across, up = (torch.from_numpy(centres) for centres in pixel_centres(view))

@@ -19,8 +19,9 @@ h3 { margin: 1.8rem 0 0; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; border-block: 2px solid; font-variant-numeric: tabular-nums;
         font-size: clamp(10px, (min(100vw, 100rem) - 3rem) / var(--ems, 1), 15px); }
-th, td { padding: 0.15em 0.45em; text-align: left; white-space: nowrap; vertical-align: top; }
+th, td { padding: 0.15em 0.7em; text-align: left; white-space: nowrap; vertical-align: top; }
 thead th { white-space: normal; vertical-align: bottom; background: #fff; }
+.stacked th, .stacked td { padding-inline: 0.45em; }
 td small { display: block; font: inherit; color: #57606a; line-height: 1.1; }
 @media (min-width: 1300px) {
   .fits { overflow-x: visible; }
@@ -76,7 +77,7 @@ def _table(table: Table) -> str:
     header = "".join(f'<th scope="col">{_escaped(name)}</th>' for name in table.header)
     stacked = not table.wraps and sum(table.widths(stacked=False)) > _ROOMY
     width = 1 if table.wraps else sum(table.widths(stacked=stacked))
-    kind = " wraps" if table.wraps else " fits" * (width <= _FULL)
+    kind = " wraps" if table.wraps else " fits" * (width <= _FULL) + " stacked" * stacked
     lines = [
         f'<p class="caption">{_escaped(table.caption)}</p>',
         f'<div class="scroll{kind}"><table style="--ems: {width * _DIGIT:.0f}">',
