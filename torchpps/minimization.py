@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -10,24 +11,30 @@ import torch
 
 from torchpps import checks
 from torchpps.algorithms import Algorithm
-from torchpps.engine.checkpoint import record_for
-from torchpps.engine.convergence import Convergence
-from torchpps.engine.course import Course
-from torchpps.engine.generation import Stepper
-from torchpps.engine.optimizer import Optimizer, course_of
-from torchpps.files.record import Record
+from torchpps.engine.budget import SNAPSHOTS
+from torchpps.engine.optimizer import (
+    Optimizer,
+    planned_evaluations,
+    result_of,
+    result_with_warnings,
+    run,
+    state_of,
+)
+from torchpps.engine.state import OptimizerState
+from torchpps.engine.termination import Termination
 from torchpps.files.storage import PathLike, writable
-from torchpps.problem.problem import Problem, is_pointwise
+from torchpps.interop.algorithm_file import load_algorithm
+from torchpps.interop.problem_file import load_problem
+from torchpps.problem.problem import Problem
 from torchpps.results.result import Result
 
-# A checkpoint waits until the run has gone on this many times as long as the last one took.
-_WORK_PER_CHECKPOINT = 30
+Observer = Callable[[OptimizerState], None]
 
 
 @checks.suggests_options
 def minimize(
-    problem: Problem,
-    algorithm: str | Algorithm = "pps-m2m",
+    problem: Problem | PathLike,
+    algorithm: Algorithm | PathLike = "pps-m2m",
     *,
     seeds: int | Iterable[int] = 30,
     evaluations: int = 300_000,
@@ -42,12 +49,14 @@ def minimize(
     callback: Callable[[Optimizer], Any] | None = None,
     time_limit: float | None = None,
     stop_at_convergence: bool = False,
+    snapshots: int = SNAPSHOTS,
 ) -> Result:
     """Optimize `problem` with one independent run for each seed, all in one batch.
 
     Args:
-        problem: What to optimize.
-        algorithm: A name, or an instance such as `PPSM2M(population=100)`.
+        problem: A `Problem`, a built-in one's name, or a .py file that defines `problem`.
+        algorithm: A name, an instance such as `PPSM2M(population=100)`, or a .py file that
+            defines `algorithm`.
         seeds: A count, for the seeds 0, 1, ..., or a list of integers.
         evaluations: Each run's budget, which is never exceeded.
         device: "auto" takes CUDA, then MPS, then the CPU.
@@ -57,7 +66,7 @@ def minimize(
         log_each_seed: Log each seed's curves beside their mean and spread.
         progress: Show a progress bar.
         initial: Points to start from: an array, a table or its path, a `Run`, a `Result` or its
-            path. The new front is no worse than theirs.
+            path. They are evaluated, and the new front is no worse than theirs.
         checkpoint: A file to resume from, if it exists. It is written as the run goes and however
             the run ends, and `load` opens it as the result so far. Each finished call of a
             pointwise function is kept at once, in a file beside it.
@@ -65,6 +74,7 @@ def minimize(
         time_limit: Seconds after which the run stops.
         stop_at_convergence: Stop once no seed's front has improved by a ten-thousandth of its
             extent in the latter half of the evaluations so far.
+        snapshots: How many points the history and TensorBoard's curves have after the first.
     """
     started = time.monotonic()
     if callback is not None and not callable(callback):
@@ -76,103 +86,65 @@ def minimize(
     checks.flag("stop_at_convergence", stop_at_convergence)
     if checks.flag("log_each_seed", log_each_seed) and log_dir is None:
         raise ValueError("log_each_seed needs a log_dir")
+    if log_dir is not None:
+        log_dir = writable("log_dir", log_dir, is_folder=True)
     optimizer = Optimizer(
-        problem,
-        algorithm,
+        load_problem(problem) if isinstance(problem, str | os.PathLike) else problem,
+        load_algorithm(algorithm) if isinstance(algorithm, str | os.PathLike) else algorithm,
         seeds=seeds,
         evaluations=evaluations,
         device=device,
         dtype=dtype,
         compile=compile,
         initial=initial,
+        checkpoint=checkpoint,
+        snapshots=snapshots,
     )
-    course = course_of(optimizer)
     with contextlib.ExitStack() as stack:
         observers = []
-        if torch.is_inference_mode_enabled():  # It would rule out gradients.
-            stack.enter_context(torch.inference_mode(False))
-        if checkpoint is not None:
-            checkpoint = writable("checkpoint", checkpoint)
-            course.resume(checkpoint)
-        if is_pointwise(problem):
-            record = record_for(checkpoint, course.settings) if checkpoint else Record.temporary()
-            course.record = stack.enter_context(record)
         if log_dir is not None:
-            log_dir = writable("log_dir", log_dir, is_folder=True)
-            observers.append(stack.enter_context(_logging(course, log_dir, log_each_seed)))
-        if checkpoint is not None:
-            observers.append(stack.enter_context(_checkpointing(course, checkpoint)))
+            observers.append(stack.enter_context(_logging(optimizer, log_dir, log_each_seed)))
         if progress:
-            observers.append(stack.enter_context(_showing_progress(course)))
-        stepper = Stepper(course)
-        convergence = Convergence(course)
-        while not course.done:
-            stepper.step()
-            for observe in observers:
-                observe()
-            if (callback and callback(optimizer)) or time.monotonic() - started >= limit:
-                break
-            if stop_at_convergence and convergence.is_reached():
-                break
-    return optimizer.result()
+            observers.append(stack.enter_context(_showing_progress(optimizer)))
+        run(optimizer, Termination(callback, started + limit, stop_at_convergence), observers)
+    return result_with_warnings(optimizer, stacklevel=4)
 
 
 @contextlib.contextmanager
-def _checkpointing(course: Course, path: PathLike) -> Iterator[Callable[[], None]]:
-    due, saved = 0.0, course.generation
-
-    def save() -> None:
-        nonlocal due, saved
-        if saved < course.generation:
-            before = time.monotonic()
-            course.save(path)
-            saved, now = course.generation, time.monotonic()
-            due = now + _WORK_PER_CHECKPOINT * (now - before)
-
-    try:
-        yield lambda: save() if time.monotonic() >= due else None
-    except BaseException as error:
-        try:
-            save()
-        except OSError as failure:  # The first error is the one to surface.
-            error.add_note(f"The checkpoint could not be brought up to date: {failure}")
-        raise
-    save()
-
-
-@contextlib.contextmanager
-def _logging(course: Course, folder: PathLike, each_seed: bool) -> Iterator[Callable[[], None]]:
+def _logging(optimizer: Optimizer, folder: PathLike, each_seed: bool) -> Iterator[Observer]:
     from torchpps.monitors.tensorboard import TensorBoardLog
 
     log, logged = None, 0
 
-    def record() -> None:
+    def opened(state: OptimizerState) -> TensorBoardLog:
+        options = {"settings": optimizer.settings, "scoring": state.scoring, "each_seed": each_seed}
+        return log or TensorBoardLog(folder, **options)  # type: ignore[arg-type]
+
+    def record(state: OptimizerState) -> None:
         nonlocal log, logged
-        moment = course.started()
-        if log is None:
-            settings, scoring = course.settings, moment.scoring
-            log = TensorBoardLog(folder, settings=settings, scoring=scoring, each_seed=each_seed)
-        for snapshot in moment.snapshots[logged:]:
-            log.record(snapshot)
-        logged = len(moment.snapshots)
+        # Until an evaluation has worked, the number of objectives may be a wrong guess.
+        if len(state.snapshots) > logged and (log or state.has_valid_point()):
+            log = opened(state)
+            for snapshot in state.snapshots[logged:]:
+                log.record(snapshot)
+            logged = len(state.snapshots)
 
     try:
-        if course.generation:
-            record()
+        if optimizer.generation:
+            record(state_of(optimizer))
         yield record
     finally:
-        if log is not None:
-            log.close(course.result())
+        if optimizer.generation:
+            opened(state_of(optimizer)).close(result_of(optimizer))
 
 
 @contextlib.contextmanager
-def _showing_progress(course: Course) -> Iterator[Callable[[], None]]:
+def _showing_progress(optimizer: Optimizer) -> Iterator[Observer]:
     from torchpps.monitors.progress import ProgressBar
 
-    settings, schedule = course.settings, course.schedule
+    settings = optimizer.settings
     title = (
         f"{settings['algorithm']['name']} on {settings['problem']['name']} ({settings['device']})"
     )
-    total = schedule.evaluations(schedule.generations)
-    with ProgressBar(title, total, course.evaluations_used) as bar:
-        yield lambda: bar.update(course.evaluations_used)
+    with ProgressBar(title, planned_evaluations(optimizer), optimizer.evaluations_used) as bar:
+        yield lambda state: bar.update(state.evaluations)

@@ -211,8 +211,11 @@ class ForgetsTheNote(Walk):
         (changing(lambda x, *_: x.roll(1, 0)), "runs are independent"),
         (CountsOutside(), "a run resumes.*must be in the memory"),
         (changing(lambda x, state, _: state.population.x.copy_(x)), "population.x in place"),
-        (changing(lambda x, *_: x if x.sum() > -1e9 else -x), "device is not read: in <lambda>"),
-        (changing(lambda x, *_: x + torch.zeros(5)), "device is not read.*device=context"),
+        (
+            changing(lambda x, *_: x if x.sum() > -1e9 else -x),
+            "not wait for the device: in <lambda>",
+        ),
+        (changing(lambda x, *_: x + torch.zeros(5)), "on one device: in <lambda>.*device=context"),
     ],
 )
 def test_the_check_names_the_broken_rule(algorithm, message):

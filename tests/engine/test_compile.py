@@ -45,10 +45,10 @@ def test_each_step_is_one_graph_that_a_suite_shares(name, graphs):
 
     assert_same_runs(run("lircmop5", True), run("lircmop5", False))
     count = len(graphs)
-    if name == "pps-auto":  # It has a graph for each phase of a survey, and reads each constraint.
+    if name == "pps-auto":  # It has a graph for each phase, and reads each constraint.
         assert count <= 8
         return
-    assert count == {"pps-m2m": 3, "pps-gradient": 4}.get(name, 2)
+    assert count == {"pps-m2m": 3, "pps-gradient": 5}.get(name, 2)
     run("lircmop7", True)
     assert len(graphs) == count
 
@@ -66,7 +66,7 @@ def test_generated_code_solves_the_problem(device):
 @needs_compilation
 @pytest.mark.parametrize("asked", [False, True])
 def test_steps_say_whether_they_were_compiled(asked, graphs):
-    assert steps_after_a_generation(compile=asked).compiled == asked == bool(graphs)
+    assert compiler_after_a_generation(compile=asked).is_on == asked == bool(graphs)
 
 
 def test_steps_are_not_compiled_while_the_compiler_is_switched_off():
@@ -74,15 +74,15 @@ def test_steps_are_not_compiled_while_the_compiler_is_switched_off():
         torch.compiler.set_stance("force_eager"),
         pytest.warns(RuntimeWarning, match="goes on in eager mode"),
     ):
-        assert not steps_after_a_generation(compile=True).compiled
+        assert not compiler_after_a_generation(compile=True).is_on
 
 
-def steps_after_a_generation(compile):
+def compiler_after_a_generation(compile):
     problem, algorithm = unit_problem(), tp.MOEADCDP(population=20)
     optimizer = tp.Optimizer(problem, algorithm, seeds=1, device="cpu", compile=compile)
     optimizer.tell(problem.evaluate(optimizer.ask()))
     optimizer.ask()
-    return optimizer._course.search.steps
+    return optimizer._setup.compiler
 
 
 def test_without_a_compiler_the_run_goes_on_in_eager_mode(monkeypatch):

@@ -11,8 +11,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchpps as tp
 from tests.gpu import flaws
 from tests.helpers import every_algorithm, solve, unit_problem
-from torchpps.algorithms import get_algorithm
-from torchpps.engine import devices, memory
+from torchpps.algorithms import get_algorithm, hooks
+from torchpps.algorithms.config import Task
+from torchpps.engine import devices, memory, reporting
 from torchpps.ops.tree import map_tensors
 
 # The CPU build of torch cannot index fake CUDA tensors; there "meta" stands in.
@@ -39,20 +40,22 @@ def run_on_fake_device(monkeypatch, problem, algorithm, generations):
     optimizer = tp.Optimizer(
         problem, algorithm, seeds=2, evaluations=20 * algorithm.population, device="cpu"
     )
-    course = optimizer._course
-    search, scoring = course.search, course._scoring(problem.pareto_front().shape[1])
-    monkeypatch.setattr(course, "_scoring", lambda objectives: scoring)
-    layout_for = search.hooks.layout_for
+    scoring, configure = (
+        reporting.scoring_for(problem, problem.pareto_front().shape[1]),
+        hooks.configure,
+    )
+    monkeypatch.setattr(reporting, "scoring_for", lambda *_: scoring)
 
-    def real_layout(task):
+    def real_configuration(*arguments):
         with unset_fake_temporarily():
-            return layout_for(task)
+            return configure(*arguments)
 
-    search.hooks.layout_for = real_layout
+    monkeypatch.setattr(hooks, "configure", real_configuration)
     with mode:
-        for owner in (search, search.space):
-            for field, value in vars(owner).items():
-                setattr(owner, field, map_tensors(lambda tensor: tensor.to(FAKE), value))
+        setup = optimizer._setup
+        optimizer._setup = setup._replace(keys=setup.keys.to(FAKE))
+        for field, value in vars(setup.space).items():
+            setattr(setup.space, field, map_tensors(lambda tensor: tensor.to(FAKE), value))
         optimizer.tell(problem.evaluate(optimizer.ask()))
         while optimizer.generation < generations and not optimizer.done:
             with OneDeviceNoDoubles():
@@ -77,7 +80,7 @@ def test_a_generation_stays_on_the_device_and_reads_nothing(name, problem, monke
     assert run_on_fake_device(monkeypatch, tp.get_problem(problem), algorithm, 3).generation == 3
 
 
-def test_pps_auto_probes_and_repairs_on_the_device_and_reads_nothing(monkeypatch):
+def test_pps_auto_estimates_and_repairs_on_the_device_and_reads_nothing(monkeypatch):
     def function(x):
         return tp.Evaluation(x[:, :2], le=x[:, 2] - x[:, 3], eq=[x[:, :2].sum(1) - 3, x[:, 4] - 1])
 
@@ -89,7 +92,8 @@ def test_pps_auto_probes_and_repairs_on_the_device_and_reads_nothing(monkeypatch
 def test_the_merged_stage_reads_only_between_blocks_of_passes(problem, monkeypatch):
     def run(population):
         algorithm = tp.PPSM2M(population=population, merge_at=0)
-        assert algorithm._reads_device(algorithm._phase(1, 20))
+        config = hooks.configure(algorithm, Task(30, 2, 3, 0, 16, 20, False, True, True, False))[1]
+        assert config.synchronizes(config.phase(1))
         with monkeypatch.context() as patch:
             return run_on_fake_device(patch, tp.get_problem(problem), algorithm, 3)
 

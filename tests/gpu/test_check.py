@@ -9,7 +9,7 @@ import torchpps as tp
 from tests.gpu import flaws
 from tests.helpers import every_algorithm
 from torchpps import kernels
-from torchpps.checking import device as agreement
+from torchpps.checking import device as device_check
 from torchpps.cli import checking, main
 from torchpps.kernels.gpu import peel
 from torchpps.ops import variation
@@ -20,10 +20,10 @@ CPU = torch.device("cpu")
 @pytest.fixture(autouse=True)
 def _small(monkeypatch):
     monkeypatch.delenv("TORCHPPS_KERNELS", raising=False)
-    monkeypatch.setattr(agreement, "ALGORITHMS", ["pps-m2m", "pps-gradient"])
-    monkeypatch.setattr(agreement, "SUITES", {"some": ["lircmop1", "mw3"]})
-    monkeypatch.setattr(agreement, "_CASES", [("lircmop13", "float32")])
-    monkeypatch.setattr(agreement, "_BUDGET_IN_POPULATIONS", 13)
+    monkeypatch.setattr(device_check, "ALGORITHMS", ["pps-m2m", "pps-gradient"])
+    monkeypatch.setattr(device_check, "SUITES", {"some": ["lircmop1", "mw3"]})
+    monkeypatch.setattr(device_check, "_CASES", [("lircmop13", "float32")])
+    monkeypatch.setattr(device_check, "_BUDGET_IN_POPULATIONS", 13)
     monkeypatch.setattr(checking, "minimize", functools.partial(tp.minimize, evaluations=900))
 
 
@@ -48,9 +48,9 @@ def plant(monkeypatch, spoil):
 
 @every_algorithm
 def test_every_algorithm_can_be_checked(name, monkeypatch):
-    monkeypatch.setattr(agreement, "ALGORITHMS", [name])
-    monkeypatch.setattr(agreement, "_POPULATION", 20)
-    findings = agreement.compare_with_cpu(CPU)
+    monkeypatch.setattr(device_check, "ALGORITHMS", [name])
+    monkeypatch.setattr(device_check, "_POPULATION", 20)
+    findings = device_check.compare_with_cpu(CPU)
     assert findings["algorithm"][name].comparisons >= 5
     assert {each.fault for kind in findings.values() for each in kind.values()} == {None}
 
@@ -87,7 +87,7 @@ def test_an_op_that_raises_is_a_row_and_not_a_traceback(capsys, monkeypatch):
 
 def test_with_no_kernels_it_says_how_little_it_shows(capsys, monkeypatch):
     monkeypatch.setenv("TORCHPPS_KERNELS", "0")
-    monkeypatch.setattr(agreement, "ALGORITHMS", [])
+    monkeypatch.setattr(device_check, "ALGORITHMS", [])
     code, rows, last = run_check(capsys)
     assert (code, rows["Kernels"]) == (0, "switched off")
     assert last.startswith("No kernels are in use")
@@ -95,7 +95,7 @@ def test_with_no_kernels_it_says_how_little_it_shows(capsys, monkeypatch):
 
 def test_a_triton_kernel_that_gave_way_is_a_fault(capsys, monkeypatch):
     monkeypatch.setattr(peel, "_faults", {CPU: "differs from the tensor ops"})
-    monkeypatch.setattr(agreement, "ALGORITHMS", [])
+    monkeypatch.setattr(device_check, "ALGORITHMS", [])
     code, _, last = run_check(capsys)
     assert code == 1
     assert "the Triton kernel, which differs" in last
@@ -109,9 +109,9 @@ def test_a_device_that_is_not_there_is_refused(capsys):
 
 
 def faults_of_an_accelerator(monkeypatch, flaw):
-    monkeypatch.setattr(agreement, "_rounds_alike", lambda device: False)
+    monkeypatch.setattr(device_check, "_rounds_alike", lambda device: False)
     with flaw(applies=kernels.are_switched_on):
-        found = agreement.compare_with_cpu(CPU)
+        found = device_check.compare_with_cpu(CPU)
     findings = found["op"] | found["suite"] | found["algorithm"]
     return {name for name, each in findings.items() if each.fault}, findings
 

@@ -13,7 +13,7 @@ import torch
 import torchpps as tp
 from tests.helpers import every_algorithm
 from torchpps.algorithms import get_algorithm
-from torchpps.algorithms.auto import moves
+from torchpps.algorithms.auto import operators
 from torchpps.ops import random
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "experiments"))
@@ -105,7 +105,7 @@ def test_random_numbers_of_any_purpose_compile_and_keep_their_bits():
 
 def test_the_rough_logarithm_of_pps_auto_compiles_and_undoes_its_power():
     def there_and_back(x):
-        return [moves.rough_exp2(moves.rough_log2(x))]
+        return [operators.rough_exp2(operators.rough_log2(x))]
 
     x = torch.logspace(-9, 9, 50)
     program = compiled_alone(there_and_back, x)

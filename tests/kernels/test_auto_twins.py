@@ -16,7 +16,7 @@ from tests.kernels.twins import (
     variable_counts,
 )
 from torchpps import kernels
-from torchpps.algorithms.auto import choices, lines, models, moves, pulling
+from torchpps.algorithms.auto import adaptation, model_steps, models, operators, subpopulation
 from torchpps.ops import archive, decomposition, projection, scaling
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import Box, clip
@@ -35,15 +35,15 @@ def random_rows(make, count, rows, variables, normals):
 @given(makers, sizes)
 def test_draw(make, count):
     shares = make.numbers(3, 6).clamp(min=0) + (torch.arange(6) == 2)
-    assert_twins(choices.draw, shares, make.uniform(3, count))
+    assert_twins(adaptation.draw, shares, make.uniform(3, count))
 
 
 @given(makers, sizes, st.sampled_from([1, 2, 30]))
-def test_choose_family(make, size, most_members):
+def test_choose_parents(make, size, most_members):
     pools = decomposition.make_subproblems(size, 2, 4).pools
     picks = make.indices(size, size), make.indices(4, size), make.indices(2, size)
     known = make.numbers(3 * size), make.indices(most_members, 1)
-    assert_twins(moves.choose_family, make.uniform(8, size), *picks, pools, *known)
+    assert_twins(operators.choose_parents, make.uniform(8, size), *picks, pools, *known)
 
 
 @given(makers, sizes, variable_counts)
@@ -56,23 +56,25 @@ def test_vary(make, count, variables):
     x = clip(x.round().where(kind == 1, x), lower, upper)
     picks = (
         make.indices(20, 4, count),
-        make.indices(len(moves.MOVES), count),
+        make.indices(len(operators.OPERATORS), count),
         make.indices(2, count),
     )
-    table, box = moves.tabulate(variables).to(make.dtype), Box(lower, upper, upper - lower)
-    assert_twins(moves.vary, x, *picks, table, make.uniform(8, count), make.keys(), box, kind == 1)
+    table, box = operators.tabulate(variables).to(make.dtype), Box(lower, upper, upper - lower)
+    assert_twins(
+        operators.vary, x, *picks, table, make.uniform(8, count), make.keys(), box, kind == 1
+    )
 
 
 @given(makers, sizes, objective_counts)
-def test_compete(make, size, objectives):
+def test_select(make, size, objectives):
     weights = map_tensors(
         lambda t: t.to(make.dtype) if t.is_floating_point() else t,
-        lines.make_weights(size, objectives),
+        subpopulation.make_weights(size, objectives),
     )
     line, children, known = (make.points(count, objectives) for count in (size, size, 2))
     limits = scaling.best(known.f), make.numbers(1).clamp(min=0), scaling.worst(known.f)
     turn = make.indices(size, size), make.uniform(size)
-    assert_twins(lines.compete, line, children, *limits, weights, *turn)
+    assert_twins(subpopulation.select, line, children, *limits, weights, *turn)
 
 
 @given(makers, sizes, sizes, st.sampled_from([3, 5]))
@@ -115,9 +117,9 @@ def test_rows_of_a_pull(make, objectives, inequalities, equalities):
         make.numbers(2, rows).clamp(min=0),
         make.numbers(2, rows, equalities),
     )
-    orders = make.indices(len(moves.MOVES), count), *(make.uniform(2, count) < 0.5).unbind(1)
-    u, table = make.uniform(count, objectives + 2), moves.tabulate(5).to(make.dtype)
-    assert_twins(pulling._rows, u, constraints, *model, table, *orders, 1e-6)
+    goals = make.indices(len(operators.OPERATORS), count), *(make.uniform(2, count) < 0.5).unbind(1)
+    u, table = make.uniform(count, objectives + 2), operators.tabulate(5).to(make.dtype)
+    assert_twins(model_steps._limits, u, constraints, *model, table, *goals, 1e-6)
 
 
 def test_a_run_on_mixed_variables_with_equalities_has_the_same_bits():

@@ -105,7 +105,7 @@ def test_copies_and_measures(make, count, objectives, variables):
     assert_twins(scaling.worst, some.f)
     assert_twins(scaling.worst, some.penalty)
     assert_twins(scaling.robust_scale, some.f, scaling.best(some.f))
-    assert_twins(epsilon.forgiven, some.penalty, make.numbers(1).abs())
+    assert_twins(epsilon.relaxed, some.penalty, make.numbers(1).abs())
 
 
 @given(makers, objective_counts, st.integers(1, 4), st.booleans())

@@ -75,6 +75,7 @@ def assert_twins(op, *arguments):
     with mock.patch.object(library, "_function", watched):
         got = op(*arguments)
     assert accepted
+    assert library._DONE in accepted
     assert all(accepted)
     with kernels.disabled():
         torch.testing.assert_close(got, op(*arguments), rtol=0, atol=0, equal_nan=True)

@@ -58,7 +58,7 @@ def test_each_run_has_its_own_switch_and_schedule(device):
 
 def test_only_finite_violations_up_to_epsilon_are_forgiven(device):
     violation = torch.tensor([[0, 1, 2, 1e38, math.inf]], device=device).expand(2, -1)
-    got = epsilon.forgiven(violation, column(device, 1.0, torch.finfo(torch.float32).max))
+    got = epsilon.relaxed(violation, column(device, 1.0, torch.finfo(torch.float32).max))
     assert got[0].tolist() == pytest.approx([0, 0, 2, 1e38, math.inf])
     assert got[1].tolist() == [0, 0, 0, 0, math.inf]
 

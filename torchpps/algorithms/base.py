@@ -1,16 +1,16 @@
 """What every algorithm is: checked parameters, and pure steps over an explicit state."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 from torch import Tensor
 from typing_extensions import TypeVar
 
+from torchpps.algorithms.config import Config, Task
 from torchpps.algorithms.parameters import checked_value, parameter, require_dataclass
 from torchpps.checks import check_options
-from torchpps.ops.archive import empty_archive, update_archive
-from torchpps.ops.points import Points, sum_columns
+from torchpps.ops.points import Points
 from torchpps.ops.variation import Box
 
 Memory = TypeVar("Memory", default=Any)
@@ -19,7 +19,7 @@ Layout = TypeVar("Layout", default=Any)
 
 
 class Context(NamedTuple, Generic[Layout]):
-    """What an algorithm knows of the problem and of the time.
+    """What an algorithm knows of the problem and of the present generation.
 
     Attributes:
         lower: The bounds, `(runs, 1, variables)`. An integer's lie half a unit further out.
@@ -35,6 +35,9 @@ class Context(NamedTuple, Generic[Layout]):
         layout: What the algorithm's `layout` returned, on the device.
         step: "init", "ask" or "tell".
         phase: For a built-in algorithm, which variant of its steps this generation takes.
+        gradients: In `tell`, the answer to a `GradientRequest`.
+        injected: In `tell`, which children are start points that took the place of those from
+            `ask`, `(runs, children)`. None in a generation that has none.
     """
 
     lower: Tensor
@@ -50,40 +53,32 @@ class Context(NamedTuple, Generic[Layout]):
     layout: Layout
     step: str
     phase: Hashable
+    gradients: Tensor | None = None
+    injected: Tensor | None = None
 
 
 def box_of(context: Context) -> Box:
     return Box(context.lower, context.upper, context.span)
 
 
-class Task(NamedTuple):
-    """What is fixed for a whole run, once the first points have been evaluated."""
+class GradientRequest(NamedTuple):
+    """What `ask` returns in place of the children, to get their gradients in `context.gradients`.
 
-    variables: int
-    objectives: int
-    constraints: int
-    equalities: int
-    children: int
-    generations: int
-    has_integers: bool
-    has_reals: bool
-    has_autograd: bool
+    A generation may cost `context.children` evaluations, and a backward pass costs one for each
+    point. The last children are not evaluated if they do not fit, and reach `tell` as invalid.
 
-    @property
-    def jacobian_cost(self) -> int:
-        """In evaluations, at one point: a forward pass, and a backward pass for each row."""
-        return 1 + self.objectives + self.constraints
+    Attributes:
+        x: The children, `(runs, points, variables)`, at most `context.children` of them.
+        count: How many of the first children to differentiate. None for all.
+        loss: A method with the arguments of `tell`, which gives each of those children one number
+            from its `f`, `violation` or `constraints`. It takes one backward pass, and the
+            gradients are `(runs, count, variables)`. Without it they are the Jacobians, `(runs,
+            count, objectives + constraints, variables)`, which take a pass for each row.
+    """
 
-    @property
-    def trial_cost(self) -> int:
-        """Of holding one Jacobian against measured values, before the first is used."""
-        return self.jacobian_cost + 3
-
-
-def relative_penalty(misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
-    """A violation in which each constraint is measured against its `typical` miss."""
-    # The floor keeps a tiny miss of a huge constraint from rounding to feasible.
-    return sum_columns(misses / typical).clamp(min=violation.detach().sign() * 1e-30)
+    x: Tensor
+    count: int | None = None  # type: ignore[assignment]  # It hides `tuple.count`.
+    loss: Callable[..., Tensor] | None = None
 
 
 class State(NamedTuple, Generic[Memory]):
@@ -113,7 +108,6 @@ class Algorithm(Generic[Memory, Note, Layout]):
     """
 
     name: ClassVar[str]
-    _reads_constraints: ClassVar[bool] = False  # Each one's value, and not only the penalty.
 
     population: int = parameter(300, least=2)
     archive: bool = False
@@ -140,7 +134,9 @@ class Algorithm(Generic[Memory, Note, Layout]):
         """The population and the memory to start from, given the first, random points."""
         raise NotImplementedError
 
-    def ask(self, state: State[Memory], context: Context[Layout]) -> tuple[Tensor, Note]:
+    def ask(
+        self, state: State[Memory], context: Context[Layout]
+    ) -> tuple[Tensor | GradientRequest, Note]:
         """The children, `(runs, context.children, variables)`, and a note for `tell`."""
         raise NotImplementedError
 
@@ -154,68 +150,16 @@ class Algorithm(Generic[Memory, Note, Layout]):
         """Values for the history and for TensorBoard, each `(runs, 1)`."""
         return {}
 
-    # The rest is for the built-in algorithms. The engine reaches it through `Hooks`.
+    # The built-in algorithms have three more hooks, which the engine calls through `hooks.py`.
 
-    @property
     def _costs(self) -> tuple[int, ...]:
-        """A point's evaluations in each generation of a cycle: 1, or 2 with a backward pass."""
+        """What each generation of a repeating cycle may cost, in units of `context.children`."""
         return (1,)
 
-    def _for_run(self, generations: int, children: int) -> Self:
-        """This algorithm with each field that is None set for a run of that size."""
-        wanted = self._run_defaults(generations, children).items()
-        unset = {name: value for name, value in wanted if getattr(self, name) is None}
-        return replace(self, **unset) if unset else self
-
-    def _objective_defaults(self, objectives: int) -> dict[str, Any]:
-        """What the fields that follow the number of objectives are where they are None."""
+    def _defaults(self, generations: int, objectives: int) -> dict[str, Any]:
+        """The values that a run of this size gives to the fields that are None."""
         return {}
 
-    def _run_defaults(self, generations: int, children: int) -> dict[str, Any]:
-        return {}
-
-    def _layout_for(self, task: Task) -> Layout:
-        return self.layout(task.objectives)
-
-    def _scratch_numbers(self, task: Task, has_kernels: bool) -> int:
-        """The numbers that a step holds for each run, beyond what every algorithm does."""
-        return 0
-
-    def _phase(self, generation: int, generations: int, layout: Any = None) -> Hashable:
-        """Which variant of the steps a generation takes. Each is compiled on its own."""
-        return None
-
-    def _reads_device(self, phase: Hashable) -> bool:
-        """Whether `tell` may wait for an accelerator, which rules out a CUDA graph."""
-        return True
-
-    def _penalty(self, misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
-        """The violation as this algorithm weighs it.
-
-        `misses` has a last axis of constraints, `violation` is its sum, and `typical` is each
-        constraint's size in the first population.
-        """
-        return violation
-
-    def _loss(
-        self, state: State[Memory], f: Tensor, penalty: Tensor, context: Context[Layout]
-    ) -> Tensor:
-        """What to differentiate for each child, in a generation that pays for it."""
-        raise NotImplementedError
-
-    def _to_differentiate(self, note: Note, context: Context[Layout]) -> Tensor | None:
-        """One point a run whose Jacobian is wanted. The last children are dropped to pay."""
-        return None
-
-    def _with_gradient(self, note: Note, gradient: Tensor) -> Note:
-        """The note that `tell` gets after either kind of backward pass."""
-        raise NotImplementedError
-
-    def _first_archive(self, first: Points) -> Points:
-        return update_archive(empty_archive(first, self.population), first)
-
-    def _next_archive(self, archive: Points, children: Points) -> Points:
-        return update_archive(archive, children) if self.archive else archive
-
-    def _best_so_far(self, state: State[Memory]) -> Points:
-        return state.archive if self.archive else update_archive(state.archive, state.population)
+    def _configure(self, task: Task) -> Config:
+        """How the engine is to run this algorithm on `task`. The defaults are set by then."""
+        return Config(self.layout(task.objectives))

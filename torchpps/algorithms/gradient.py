@@ -1,13 +1,13 @@
-"""PPS+ whose children walk down their gradients before they settle."""
+"""PPS+ whose children take gradient steps."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Context, State
+from torchpps.algorithms.base import Context, GradientRequest, State
+from torchpps.algorithms.config import Config, Task
 from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.plus import PPSPlus
 from torchpps.ops import descent, epsilon
@@ -40,13 +40,15 @@ class PPSGradient(PPSPlus):
     archive_mating: float | None = parameter(0.0, most=1)
     steps: int = parameter(12, least=1)
 
-    @property
     def _costs(self) -> tuple[int, ...]:
         return (2,) * self.steps + (1,)
 
-    def _phase(self, generation: int, generations: int, layout: Any = None) -> Hashable:
-        turn = (generation - 1) % (self.steps + 1)
-        return "breed" if turn == 0 else "walk" if turn < self.steps else "arrive"
+    def _configure(self, task: Task) -> Config:
+        def phase(generation: int) -> str:
+            step = (generation - 1) % (self.steps + 1)
+            return "breed" if step == 0 else "descend" if step < self.steps else "evaluate"
+
+        return super()._configure(task)._replace(phase=phase)
 
     def init(self, first: Points, context: Context) -> tuple[Points, Any]:
         population, (ideal, stage) = super().init(first, context)
@@ -54,34 +56,32 @@ class PPSGradient(PPSPlus):
             ideal, stage, descent.start_walking(first.x, first.x, context.span)
         )
 
-    def ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
+    def ask(self, state: State, context: Context) -> tuple[Tensor | GradientRequest, Any]:
         walkers = state.memory.walkers
         if context.phase == "breed":
             moves = self._moves(state, context)
             origin = take_rows(torch.cat([state.population.x, state.archive.x], dim=1), moves.base)
             children = self._children(state, moves, context)
             walkers = descent.start_walking(children, origin, context.span)
-        return walkers.x, walkers
+        if context.phase == "evaluate":
+            return walkers.x, walkers
+        return GradientRequest(walkers.x, loss=self._loss), walkers
 
-    def _loss(self, state: State, f: Tensor, penalty: Tensor, context: Context) -> Tensor:
-        """A point's violation where that is not forgiven, or else its own sub-problem's value."""
-        ideal, stage, _ = state.memory
-        offsets = self._offsets(f, state.population, ideal)
+    def _loss(self, state: State, note: Any, children: Points, context: Context) -> Tensor:
+        """A point's violation where that exceeds epsilon, or else its own sub-problem's value."""
+        memory, penalty = state.memory, children.penalty
+        offsets = self._offsets(children.f, state.population, memory.ideal)
         inverse_weights = context.layout.subproblems.inverse_weights
         slopes = descent.tchebycheff_slopes(offsets.detach(), inverse_weights)
-        return torch.where(penalty > stage.epsilon, penalty, sum_rows(slopes * offsets))
-
-    def _with_gradient(self, note: Any, gradient: Tensor) -> Any:
-        return note, gradient
+        return torch.where(penalty > memory.stage.epsilon, penalty, sum_rows(slopes * offsets))
 
     def tell(
         self, state: State, note: Any, children: Points, context: Context
     ) -> tuple[Points, Any]:
         walkers = note
-        if context.phase != "arrive":
-            walkers, gradient = note
+        if context.gradients is not None:
             excess = (children.penalty - state.memory.stage.epsilon).clamp(min=0)
             bounds = context.lower, context.upper, context.span
-            walkers = descent.step(walkers, gradient, excess, *bounds)
+            walkers = descent.step(walkers, context.gradients, excess, *bounds)
         population, (ideal, stage) = super().tell(state, None, children, context)
         return population, Memory(ideal, stage, walkers)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms.base import Context, State
+from torchpps.algorithms.config import Config, Task, epsilon_among
 from torchpps.algorithms.two_populations import (
     TwoPopulations,
     fittest_first,
@@ -56,6 +57,9 @@ class IMTCMO(TwoPopulations):
     def layout(self, objectives: int) -> Settings:
         values = torch.tensor([[0.6, 0.8, 1], [0.1, 0.2, 1]], dtype=torch.float64, device="cpu")
         return Settings(*values)
+
+    def _configure(self, task: Task) -> Config:
+        return super()._configure(task)._replace(epsilon=epsilon_among(self.diagnostics))
 
     def init(self, first: Points, context: Context) -> tuple[Points, Memory]:
         main, helper = halves(first)

@@ -1,6 +1,5 @@
 """M2M (Liu, Gu and Zhang, 2014), and push and pull search within it (Fan et al.)."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms.base import Algorithm, Context, State, box_of
+from torchpps.algorithms.config import Config, Task, epsilon_among
 from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import ImprovedEpsilon, stage_diagnostics
 from torchpps.ops import allocation, epsilon, random, scaling, variation
@@ -45,11 +45,14 @@ class M2M(Algorithm):
         wanted = self.regions or (10 if objectives <= 2 else max(15, objectives))
         return min(wanted, self.population // 2)
 
-    def _objective_defaults(self, objectives: int) -> dict[str, Any]:
-        return {"regions": self._region_count(objectives)}
+    def _defaults(self, generations: int, objectives: int) -> dict[str, Any]:
+        regions = self._region_count(objectives)
+        return super()._defaults(generations, objectives) | {"regions": regions}
 
-    def _reads_device(self, phase: Hashable) -> bool:
-        return self.regions == 1 or self.population < 4
+    def _configure(self, task: Task) -> Config:
+        # A single region is ranked as a whole population.
+        is_single = self._region_count(task.objectives) == 1
+        return super()._configure(task)._replace(synchronizes=lambda phase: is_single)
 
     def init(self, first: Points, context: Context) -> tuple[Points, Memory]:
         return self._first_allocation(first, first.penalty, context), Memory(scaling.best(first.f))
@@ -99,15 +102,17 @@ class PPSM2M(ImprovedEpsilon, M2M):
     merge_at: float = parameter(0.9, most=1)
     box_size: float = parameter(0.01)
 
-    def _phase(self, generation: int, generations: int, layout: Any = None) -> str:
-        return "merged" if generation > self.merge_at * generations else "split"
-
-    def _reads_device(self, phase: Hashable) -> bool:
-        return phase == "merged" or super()._reads_device(phase)
+    def _configure(self, task: Task) -> Config:
+        config, last_split = super()._configure(task), self.merge_at * task.generations
+        return config._replace(
+            phase=lambda generation: "merged" if generation > last_split else "split",
+            synchronizes=lambda phase: phase == "merged" or config.synchronizes(phase),
+            epsilon=epsilon_among(self.diagnostics),
+        )
 
     def init(self, first: Points, context: Context) -> tuple[Points, Memory]:
         stage = self._first_stage(first)
-        violation = epsilon.forgiven(first.penalty, stage.epsilon)
+        violation = epsilon.relaxed(first.penalty, stage.epsilon)
         return self._first_allocation(first, violation, context), Memory(
             scaling.best(first.f), stage
         )
@@ -128,7 +133,7 @@ class PPSM2M(ImprovedEpsilon, M2M):
 
     def _merged_choice(self, parents: Points, children: Points, allowed: Tensor) -> Tensor:
         f, penalty = contenders(parents, children)
-        violation = epsilon.forgiven(penalty, allowed)
+        violation = epsilon.relaxed(penalty, allowed)
         if not self.box_size:
             return survivors(f, violation, self.population)
         # The ideal point can lie far inside the infeasible region, which would widen the boxes.

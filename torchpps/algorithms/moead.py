@@ -1,6 +1,5 @@
 """The MOEA/D family: one frame, with different rules for when violation decides."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms.base import Algorithm, Context, State, box_of
+from torchpps.algorithms.config import Config, Task, epsilon_among, never
 from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import ImprovedEpsilon, stage_diagnostics
 from torchpps.ops import decomposition, epsilon, random, scaling, variation
@@ -19,8 +19,8 @@ class Memory(NamedTuple):
     rule: Any
 
 
-class Allowance(NamedTuple):
-    """The violation that is forgiven, and the one that the rule scales it from."""
+class Relaxation(NamedTuple):
+    """Epsilon, and the violation that the rule scales it from."""
 
     epsilon: Tensor
     basis: Tensor
@@ -28,7 +28,7 @@ class Allowance(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class MOEAD(Algorithm):
-    """The frame. A variant says how much violation it forgives in each generation.
+    """The frame. A variant says how much violation it accepts in each generation.
 
     Attributes:
         neighbours: The size of a neighbourhood, and the rivals that each child meets.
@@ -44,18 +44,19 @@ class MOEAD(Algorithm):
     replacements: int = parameter(2, least=1)
     normalize: bool = True
 
-    def _reads_device(self, phase: Hashable) -> bool:
-        return False
+    def _configure(self, task: Task) -> Config:
+        layout = self.layout(task.objectives)
+        return Config(layout, synchronizes=never, epsilon=epsilon_among(self.diagnostics))
 
     def _first_rule(self, first: Points) -> Any:
-        """The rule's state. Its `epsilon` is forgiven."""
+        """The rule's state. A violation up to its `epsilon` counts as 0."""
         zero = torch.zeros_like(first.penalty[:, :1])
-        return Allowance(zero, zero)
+        return Relaxation(zero, zero)
 
     def _next_rule(self, state: State, children: Points, ideal: Tensor, context: Context) -> Any:
         return state.memory.rule
 
-    def _heeds_violation(self, violation: Tensor, context: Context) -> Tensor | None:
+    def _uses_violation(self, violation: Tensor, context: Context) -> Tensor | None:
         return None
 
     def layout(self, objectives: int) -> decomposition.Subproblems:
@@ -86,12 +87,12 @@ class MOEAD(Algorithm):
         (f, penalty), (pool, u_turn) = contenders(state.population, children), note
         holders = decomposition.replacements(
             scaling.offsets(f, state.population.f, ideal, self.normalize),
-            epsilon.forgiven(penalty, rule.epsilon),
+            epsilon.relaxed(penalty, rule.epsilon),
             context.layout,
             pool,
             u_turn,
             self.replacements,
-            self._heeds_violation(children.penalty, context),
+            self._uses_violation(children.penalty, context),
         )
         return take_from(state.population, children, holders), Memory(ideal, rule)
 
@@ -118,14 +119,14 @@ class MOEADSR(MOEAD):
 
     ignore_rate: float = parameter(0.05, most=1, above=True)
 
-    def _heeds_violation(self, violation: Tensor, context: Context) -> Tensor:
+    def _uses_violation(self, violation: Tensor, context: Context) -> Tensor:
         runs, children = violation.shape
         meetings = children * min(self.neighbours, self.population)
         draws = random.site_draws(meetings, self.ignore_rate)
         (u,) = random.uniforms(context.key, [draws], violation.dtype, purpose=1)
         meeting, inside = random.sites(u, meetings, self.ignore_rate)
-        heeds = violation.new_ones(runs, meetings).scatter_add_(1, meeting, -inside)
-        return heeds.view(runs, children, -1)
+        uses = violation.new_ones(runs, meetings).scatter_add_(1, meeting, -inside)
+        return uses.view(runs, children, -1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,10 +141,10 @@ class EpsilonMOEAD(MOEAD):
     theta: float = parameter(0.05, most=1)
     epsilon_end: float = parameter(0.8, most=1, above=True)
 
-    def _first_rule(self, first: Points) -> Allowance:
+    def _first_rule(self, first: Points) -> Relaxation:
         place = max(1, self.population - int(self.theta * self.population))
         start = first.penalty.nan_to_num(posinf=0.0).kthvalue(place, dim=1, keepdim=True).values
-        return Allowance(start, start)
+        return Relaxation(start, start)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,7 +161,7 @@ class MOEADEpsilon(EpsilonMOEAD):
 
     def _next_rule(self, state: State, children: Points, ideal: Tensor, context: Context) -> Any:
         start = state.memory.rule.basis
-        return Allowance(start * epsilon.decay(context.progress, self.epsilon_end, self.cp), start)
+        return Relaxation(start * epsilon.decay(context.progress, self.epsilon_end, self.cp), start)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,8 +178,8 @@ class MOEADIEpsilon(EpsilonMOEAD):
     tau: float = parameter(0.1, most=1)
     alpha: float = parameter(0.95, most=1)
 
-    def _first_rule(self, first: Points) -> Allowance:
-        return Allowance(
+    def _first_rule(self, first: Points) -> Relaxation:
+        return Relaxation(
             super()._first_rule(first).epsilon, epsilon.largest_violation(first.penalty)
         )
 
@@ -187,23 +188,26 @@ class MOEADIEpsilon(EpsilonMOEAD):
         largest = torch.maximum(largest, epsilon.largest_violation(children.penalty))
         scarce = epsilon.feasible_fraction(state.population.penalty) < self.alpha
         allowed = torch.where(scarce, (1 - self.tau) * last, (1 + self.tau) * largest).nan_to_num()
-        return Allowance(allowed * (context.progress < self.epsilon_end), largest)
+        return Relaxation(allowed * (context.progress < self.epsilon_end), largest)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CMOEAD(MOEAD):
-    """MOEA/D that forgives more as more points are feasible (Asafuddoula et al., 2012)."""
+    """MOEA/D whose epsilon rises as more points are feasible (Asafuddoula et al., 2012)."""
 
     name: ClassVar[str] = "c-moead"
 
-    def _penalty(self, misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
-        return misses.sign().sum(-1) * violation
+    def _configure(self, task: Task) -> Config:
+        def penalty(violations: Tensor, total: Tensor, scale: Tensor) -> Tensor:
+            return violations.sign().sum(-1) * total
+
+        return super()._configure(task)._replace(penalty=penalty)
 
     def _next_rule(self, state: State, children: Points, ideal: Tensor, context: Context) -> Any:
         penalty = state.population.penalty
         valid = (penalty < torch.inf).sum(1, keepdim=True).clamp(min=1)
         mean = (penalty.nan_to_num(posinf=0.0) / valid).sum(1, keepdim=True)
-        return Allowance(mean * epsilon.feasible_fraction(penalty), mean)
+        return Relaxation(mean * epsilon.feasible_fraction(penalty), mean)
 
 
 class PushPullRule(NamedTuple):

@@ -1,14 +1,14 @@
 """PPS+: push and pull search in which children compete only in their own direction."""
 
 import math
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Context, State, box_of, relative_penalty
+from torchpps.algorithms.base import Context, GradientRequest, State, box_of
+from torchpps.algorithms.config import Config, Task, epsilon_among, never, relative_violation
 from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import PushPull, stage_diagnostics
 from torchpps.ops import decomposition, epsilon, lookup, random, scaling, variation
@@ -62,13 +62,13 @@ class PPSPlus(PushPull):
     coordinate_share: float | None = parameter(None, most=1)
     small_step_share: float = parameter(0.3, most=1)
 
-    def _run_defaults(self, generations: int, children: int) -> dict[str, Any]:
+    def _defaults(self, generations: int, objectives: int) -> dict[str, Any]:
         """A short run cannot wait for differential moves to pay off, and acts more like a GA."""
-        haste = min(max(math.log(1000 / generations, 5), 0), 1)  # 1 up to 200 generations.
-        return super()._run_defaults(generations, children) | {
-            "rivals": round(4 + 8 * haste),
-            "archive_mating": 0.6 + 0.3 * haste,
-            "coordinate_share": 0.45 + 0.45 * haste,
+        shortness = min(max(math.log(1000 / generations, 5), 0), 1)  # 1 up to 200 generations.
+        return super()._defaults(generations, objectives) | {
+            "rivals": round(4 + 8 * shortness),
+            "archive_mating": 0.6 + 0.3 * shortness,
+            "coordinate_share": 0.45 + 0.45 * shortness,
         }
 
     def layout(self, objectives: int) -> Layout:
@@ -79,16 +79,18 @@ class PPSPlus(PushPull):
             lookup.make_weight_tree(simplex_weights(size, objectives)),
         )
 
-    def _reads_device(self, phase: Hashable) -> bool:
-        return False
-
-    def _penalty(self, misses: Tensor, violation: Tensor, typical: Tensor) -> Tensor:
-        return relative_penalty(misses, violation, typical)
+    def _configure(self, task: Task) -> Config:
+        return Config(
+            self.layout(task.objectives),
+            synchronizes=never,
+            penalty=relative_violation,
+            epsilon=epsilon_among(self.diagnostics),
+        )
 
     def init(self, first: Points, context: Context) -> tuple[Points, Any]:
         return first, Memory(scaling.best(first.f), self._first_stage(first))
 
-    def ask(self, state: State, context: Context) -> tuple[Tensor, Any]:
+    def ask(self, state: State, context: Context) -> tuple[Tensor | GradientRequest, Any]:
         return self._children(state, self._moves(state, context), context), None
 
     def _children(self, state: State, moves: variation.SparseMove, context: Context) -> Tensor:
@@ -152,7 +154,7 @@ class PPSPlus(PushPull):
         offsets = self._offsets(f, parents, ideal)
         home = lookup.weight_towards(offsets[..., self.population :], layout.tree)
         (u_turn,) = random.uniforms(context.key, [self.population], offsets.dtype, purpose=2)
-        violation = epsilon.forgiven(penalty, stage.epsilon)
+        violation = epsilon.relaxed(penalty, stage.epsilon)
         holders = decomposition.replacements(
             offsets, violation, layout.subproblems, home, u_turn, _REPLACEMENTS
         )

@@ -32,8 +32,9 @@ class PushPull(Algorithm):
     epsilon_end: float = parameter(0.8, most=1, above=True)
     cp: float = parameter(2.0, above=True)
 
-    def _run_defaults(self, generations: int, children: int) -> dict[str, Any]:
-        return {"switch_window": min(max(generations // 20, 5), 100)}
+    def _defaults(self, generations: int, objectives: int) -> dict[str, Any]:
+        window = min(max(generations // 20, 5), 100)
+        return super()._defaults(generations, objectives) | {"switch_window": window}
 
     def _first_stage(self, first: Points) -> Stage:
         window = cast(int, self.switch_window)
@@ -57,8 +58,8 @@ class ImprovedEpsilon(PushPull):
     tau: float | None = parameter(None, most=1)
     alpha: float = parameter(0.95, most=1)
 
-    def _run_defaults(self, generations: int, children: int) -> dict[str, Any]:
-        return super()._run_defaults(generations, children) | {
+    def _defaults(self, generations: int, objectives: int) -> dict[str, Any]:
+        return super()._defaults(generations, objectives) | {
             "tau": 1 - 0.9 ** max(1, 1000 / generations)
         }
 

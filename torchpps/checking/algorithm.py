@@ -1,6 +1,7 @@
 """Tries an algorithm against the engine's rules, and says which one it breaks."""
 
 import contextlib
+import re
 import tempfile
 import traceback
 import warnings
@@ -12,16 +13,18 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms import get_algorithm, hooks
-from torchpps.algorithms.base import Algorithm
-from torchpps.engine.course import Course
+from torchpps.algorithms.base import Algorithm, State
+from torchpps.checking import replay
+from torchpps.engine import steps
+from torchpps.engine.optimizer import Optimizer, state_of
 from torchpps.ops import fronts
-from torchpps.ops.points import padded, take
 from torchpps.ops.tree import map_tensors, named_tensors
 from torchpps.problem.evaluation import Evaluation
 from torchpps.problem.problem import Problem
 
 _GENERATIONS = 8
 _SEEDS = [3, 4, 5]
+_MIXED_DEVICES = re.compile(r"\bcpu\b.*\bmeta\b|\bmeta\b.*\bcpu\b|same device", re.IGNORECASE)
 _PACKAGE = Path(__file__).parent.parent
 
 
@@ -30,7 +33,8 @@ def check_algorithm(algorithm: Algorithm | str, *, objectives: int = 2) -> None:
 
     It runs a few generations on a small constrained problem with that many `objectives`, on the
     CPU. The rules are: fixed shapes, children within the bounds, the same numbers from the same
-    seed, alone or in a batch, resumed or unbroken, and no read of the device.
+    seed, alone or in a batch, resumed or unbroken, and no host synchronization.
+    If all are kept, it prints a line that says so.
     """
     trial = _Trial(
         algorithm if isinstance(algorithm, Algorithm) else get_algorithm(algorithm), objectives
@@ -39,6 +43,7 @@ def check_algorithm(algorithm: Algorithm | str, *, objectives: int = 2) -> None:
         warnings.simplefilter("ignore", RuntimeWarning)
         for rule in (trial.shapes, trial.seeds, trial.batches, trial.resuming, trial.devices):
             rule()
+    print(f"{hooks.name_of(trial.algorithm)} keeps every rule of the engine")
 
 
 class _Trial:
@@ -47,19 +52,19 @@ class _Trial:
             f = [(x - centre).square().sum(1) for centre in range(objectives)]
             return Evaluation(f, le=1 - x[:, 0] - x[:, 1], eq=x[:, 2] - x[:, 3], tolerance=1.0)
 
-        self._algorithm = algorithm
+        self.algorithm = algorithm
         self._problem = Problem(function, [-2, 0, 1, 0, -3], [3, 2, 4, 5, -1])
         # An algorithm's sizes may follow its budget, so this only aims at a few generations.
         first, later = algorithm.batch_sizes(5, 1000)
-        self._budget = first + _GENERATIONS * later * max(hooks.Hooks(algorithm).costs)
+        self._budget = first + _GENERATIONS * later * max(hooks.costs_of(algorithm))
 
     def shapes(self) -> None:
         for dtype in ("float64", "float32"):
             with self._rule("on shapes and bounds", ValueError, TypeError):
-                self._run(self._course(_SEEDS, dtype))
+                self._run(self._optimizer(_SEEDS, dtype))
 
     def seeds(self) -> None:
-        first, again = (self._run(self._course(_SEEDS)) for _ in range(2))
+        first, again = (self._run(self._optimizer(_SEEDS)) for _ in range(2))
         if name := _difference(first, again):
             raise self._broken(
                 "that a seed repeats",
@@ -68,9 +73,9 @@ class _Trial:
             )
 
     def batches(self) -> None:
-        together = self._run(self._course(_SEEDS))
+        together = self._run(self._optimizer(_SEEDS))
         with self._rule("that runs are independent", Exception):
-            alone = [self._run(self._course([seed])) for seed in _SEEDS]
+            alone = [self._run(self._optimizer([seed])) for seed in _SEEDS]
         if name := _difference(together, map_tensors(lambda *runs: torch.cat(runs), *alone)):
             raise self._broken(
                 "that runs are independent",
@@ -80,24 +85,21 @@ class _Trial:
             )
 
     def resuming(self) -> None:
-        unbroken, stopped = self._run(self._course(_SEEDS)), self._course(_SEEDS)
-        self._run(stopped, stopped.schedule.generations // 2)
+        unbroken = self._run(self._optimizer(_SEEDS))
         with tempfile.TemporaryDirectory() as folder, self._rule("that a run resumes", Exception):
-            stopped.save(Path(folder, "checkpoint"))
-            carried_on = self._course(_SEEDS)
-            carried_on.resume(Path(folder, "checkpoint"))
-            resumed = self._run(carried_on)
+            path = Path(folder, "checkpoint")
+            self._run(self._optimizer(_SEEDS, checkpoint=path), _GENERATIONS // 2)
+            resumed = self._run(self._optimizer(_SEEDS, checkpoint=path))
         if name := _difference(unbroken, resumed):
             raise self._broken(
                 "that a run resumes",
                 f"after a checkpoint, {name} differs from an unbroken run's. All that lasts from "
                 "one generation to the next must be in the memory",
             )
-        course = self._course(_SEEDS)
-        self._run(course, 2)
-        before = map_tensors(torch.clone, course.started().runs)
-        held = course.started().runs
-        self._run(course, 3)
+        optimizer = self._optimizer(_SEEDS)
+        held = self._run(optimizer, 2)
+        before = map_tensors(torch.clone, held)
+        self._run(optimizer, 3)
         if name := _difference(before, held):
             raise self._broken(
                 "that a run resumes",
@@ -106,48 +108,51 @@ class _Trial:
             )
 
     def devices(self) -> None:
-        """Meta tensors hold no values, and refuse to meet those of the CPU."""
-        course = self._course(_SEEDS)
-        self._run(course, 1)
-        runs, search = course.started().runs, course.search
-        x, note, context = search.propose(runs, 1)
-        assert context is not None
-        children = padded(take(runs.state.population, torch.zeros_like(context.key)), x.shape[1])
-        if search.schedule.differentiates(1):
-            note = search.hooks.with_gradient(note, x)
-        state, note, children, context = map_tensors(
-            lambda tensor: tensor.to("meta"), (runs.state, note, children, context)
-        )
-        advice = (
-            "On a GPU that would wait or fail. Use torch.where in place of `if`, `item`, `tolist` "
-            "or a mask as an index, and give new tensors device=context.lower.device"
-        )
-        with (
-            self._rule("that the device is not read", Exception, advice=advice),
-            fronts.never_waiting(),
-        ):
-            hooks.propose(search.algorithm, state, context)
-            hooks.advance(search.algorithm, state, note, children, context._replace(step="tell"))
+        """Replays a generation on meta tensors, which hold no values and are not on the CPU."""
+        optimizer, calls = self._optimizer(_SEEDS), {}  # type: ignore[var-annotated]
+        self._run(optimizer, 1)
+        with replay.recording({"ask": steps.ask, "tell": steps.tell}, calls):
+            self._run(optimizer, 2)
+        try:
+            with fronts.never_waiting():
+                for call in calls.values():
+                    call.on(torch.device("meta"))
+        except Exception as error:
+            if _MIXED_DEVICES.search(str(error)):
+                rule = "that all tensors are on one device"
+                advice = "Give each new tensor device=context.lower.device"
+                raise self._broken(
+                    rule, f"{_place(error)}{advice}, or it fails on a GPU"
+                ) from error
+            advice = (
+                "On a GPU that would wait or fail. Use torch.where in place of `if`, `item`, "
+                "`tolist` or a mask as an index, and give new tensors device=context.lower.device"
+            )
+            rule = "that the host does not wait for the device"
+            raise self._broken(rule, f"{_detail(error)}. {advice}") from error
 
-    def _course(self, seeds: list[int], dtype: str = "float32") -> Course:
-        options = seeds, self._budget, "cpu", dtype, False, None
-        return Course(self._problem, self._algorithm, *options)
+    def _optimizer(self, seeds: list[int], dtype: str = "float32", **options: Any) -> Optimizer:
+        options |= {"seeds": seeds, "evaluations": self._budget, "device": "cpu", "dtype": dtype}
+        return Optimizer(self._problem, self.algorithm, **options)
 
-    def _run(self, course: Course, generations: int | None = None) -> Any:
-        while not course.done and course.generation != generations:
-            course.tell(self._problem.evaluate(course.pending()[1]))
-        return course.started().runs.state
+    def _run(self, optimizer: Optimizer, generations: int | None = None) -> State:
+        while not optimizer.done and optimizer.generation != generations:
+            optimizer.tell(self._problem.evaluate(optimizer.ask()))
+        return state_of(optimizer).runs
 
     @contextlib.contextmanager
-    def _rule(self, rule: str, *errors: type[Exception], advice: str = "") -> Iterator[None]:
+    def _rule(self, rule: str, *errors: type[Exception]) -> Iterator[None]:
         try:
             yield
         except errors as error:
-            detail = f"{_place(error)}{str(error).splitlines()[0].rstrip('.')}"
-            raise self._broken(rule, f"{detail}. {advice}" if advice else detail) from error
+            raise self._broken(rule, _detail(error)) from error
 
     def _broken(self, rule: str, detail: str) -> ValueError:
-        return ValueError(f"{hooks.name_of(self._algorithm)} breaks the rule {rule}: {detail}")
+        return ValueError(f"{hooks.name_of(self.algorithm)} breaks the rule {rule}: {detail}")
+
+
+def _detail(error: Exception) -> str:
+    return f"{_place(error)}{str(error).splitlines()[0].rstrip('.')}"
 
 
 def _place(error: Exception) -> str:
@@ -165,5 +170,5 @@ def _difference(one: Any, other: Any) -> str | None:
         if not (
             (tensor == theirs[name]) | ((tensor != tensor) & (theirs[name] != theirs[name]))
         ).all():
-            return name.removeprefix("state.state.").removeprefix("state.")
+            return name.removeprefix("state.")
     return None

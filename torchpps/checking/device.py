@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from torchpps import kernels
-from torchpps.algorithms import ALGORITHMS, get_algorithm, hooks
+from torchpps.algorithms import ALGORITHMS, get_algorithm
 from torchpps.checking import replay
-from torchpps.engine.optimizer import Optimizer, course_of
+from torchpps.engine import steps
+from torchpps.engine.optimizer import Optimizer, state_of
 from torchpps.ops import fronts
 from torchpps.ops.tree import named_tensors
 from torchpps.suites import SUITES, get_problem
@@ -26,7 +27,7 @@ _CPU = torch.device("cpu")
 _CASES = (("lircmop7", "float32"), ("lircmop13", "float32"), ("lircmop11", "float64"))
 # The budget is a prime, so that no generation falls exactly on a threshold of a schedule.
 _RUNS, _POPULATION, _BUDGET_IN_POPULATIONS = 8, 100, 31
-_STEPS: replay.Functions = {"ask": hooks.propose, "tell": hooks.advance}
+_STEPS: replay.Functions = {"ask": steps.ask, "tell": steps.tell}
 _TOLERANCE = 1e-3
 # Rounding now and then tips a choice between two points, and with it that run's whole output.
 _TIPPED_RUNS = 3
@@ -127,8 +128,8 @@ def _rounds_alike(device: torch.device) -> bool:
 
 def _sampled_generations(optimizer: Optimizer) -> set[int]:
     """The first of each phase, one from the middle, and the last."""
-    course = course_of(optimizer)
-    count, phase = course.schedule.generations, course.search.phase
+    search = state_of(optimizer).search
+    count, phase = search.task.generations, search.config.phase
     firsts = {phase(generation): generation for generation in range(count - 1, 0, -1)}
     return {*firsts.values(), count // 2, count - 1}
 

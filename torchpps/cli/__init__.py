@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,7 +15,8 @@ from torchpps.cli.run import run
 from torchpps.cli.study import study
 from torchpps.version import __version__
 
-app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+_SETTINGS: dict[str, Any] = {"help_option_names": ["-h", "--help"]}
+app = typer.Typer(add_completion=False, context_settings=_SETTINGS)
 app.command("run")(run)
 app.command("study")(study)
 app.command("report")(report)
@@ -39,10 +40,20 @@ def _options(
     """Constrained multi-objective optimization on PyTorch."""
 
 
+def _command() -> Any:
+    """Some versions of typer show `<bool>` after a flag, as if it took a value."""
+    group: Any = typer.main.get_command(app)
+    for command in (group, *group.commands.values()):
+        for option in command.get_params(typer.Context(command, **_SETTINGS)):
+            if getattr(option, "is_flag", False):
+                option.metavar = ""
+    return group
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    command = typer.main.get_command(app)
+    command = _command()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = errors.show_warning

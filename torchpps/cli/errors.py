@@ -14,9 +14,10 @@ _CALLS_USER_CODE = (
     "repaired",
     "execute",
     "load_algorithm",
-    "Search.start",
-    "Search.propose",
-    "Search.advance",
+    "Search.init",
+    "Search.ask",
+    "Search.tell",
+    "_gradients",
 )
 
 

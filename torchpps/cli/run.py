@@ -44,7 +44,8 @@ def run(
         float | None, Option(metavar="SECONDS", help="Stop then; the same command carries on.")
     ] = None,
     stop_at_convergence: Annotated[
-        bool, Option("--stop-at-convergence", help="Stop once no seed's front improves.")
+        bool,
+        Option("--stop-at-convergence", help="Stop once no seed's front improves."),
     ] = False,
     log_each_seed: Annotated[
         bool, Option("--log-each-seed", help="Give each seed its own TensorBoard curves.")

@@ -3,7 +3,6 @@
 import ast
 import contextlib
 import re
-import time
 from pathlib import Path
 from typing import Any
 
@@ -73,13 +72,6 @@ def run_problem(
     if begun is not None:
         print(f"Resuming after {begun[0].evaluations:,} evaluations", flush=True)
 
-    # A checkpoint that is already complete gives its result without a call of the callback.
-    completed, started = True, time.monotonic()
-
-    def note_completion(optimizer: Optimizer) -> None:
-        nonlocal completed
-        completed = optimizer.done
-
     try:
         result = minimize(
             chosen,
@@ -90,7 +82,6 @@ def run_problem(
             log_each_seed=log_each_seed,
             progress=True,
             checkpoint=folder.checkpoint,
-            callback=note_completion,
             time_limit=time_limit,
             stop_at_convergence=stop_at_convergence,
         )
@@ -104,19 +95,25 @@ def run_problem(
                 "Interrupted before the first population was evaluated. The same command carries on"
             )
         raise typer.Exit(INTERRUPTED) from None
-    if completed:
+    if result.stop_reason == "budget":
         folder.finish(result)
         _report(result, target, f"Results, front and TensorBoard logs are in {folder.path}")
+    elif result.stop_reason == "converged":
+        remedy = "The same command without --stop-at-convergence"
+        _leave_unfinished(folder, result, target, "Converged", remedy)
     else:
-        is_late = time_limit is not None and time.monotonic() - started >= time_limit
-        _leave_unfinished(
-            folder, result, target, "Reached the time limit" if is_late else "Converged"
-        )
+        _leave_unfinished(folder, result, target, "Reached the time limit")
 
 
-def _leave_unfinished(folder: RunFolder, result: Result, front: Tensor | None, why: str) -> None:
+def _leave_unfinished(
+    folder: RunFolder,
+    result: Result,
+    front: Tensor | None,
+    why: str,
+    command: str = "The same command",
+) -> None:
     folder.write_front(result)
-    ending = f"{why} after {result[0].evaluations:,} evaluations. The same command carries on"
+    ending = f"{why} after {result[0].evaluations:,} evaluations. {command} carries on"
     _report(result, front, f"{ending}; the front so far is in {folder.path}")
 
 

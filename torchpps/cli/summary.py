@@ -29,6 +29,8 @@ def summary_lines(result: Result, front: Tensor | None) -> list[str]:
         f = np.concatenate([as_array(run.f) for run in result])
         ranges = zip(result.objective_names, f.min(axis=0), f.max(axis=0), strict=True)
         lines["ranges"] = ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, low, high in ranges)
+    if result.stop_reason is not None:
+        lines["stop reason"] = result.stop_reason
     scores, designs = [f"{name:<16}{text}" for name, text in lines.items()], notable_designs(result)
     return [*scores, "", as_text(designs), ""] if designs else scores
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.engine.outcome import flip_maximized
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import clip
 from torchpps.problem.evaluation import Evaluation
 from torchpps.problem.gradients import Jacobian
 from torchpps.problem.outputs import outputs_of
+from torchpps.problem.signs import flip_maximized
 
 TRIALS = 4  # Forward passes that share one Jacobian.
 _FIRST_REACH = 0.01

@@ -12,12 +12,12 @@ from torchpps.differentiable import descent
 from torchpps.differentiable.descent import Box, Linearization, Walkers
 from torchpps.differentiable.polished_run import PolishedRun
 from torchpps.engine import devices
-from torchpps.engine.outcome import flip_maximized
 from torchpps.engine.space import Space
 from torchpps.ops.tree import map_tensors
 from torchpps.problem.gradients import Jacobian, differentiate
 from torchpps.problem.outputs import outputs_of
 from torchpps.problem.problem import Problem, describe, repair_of, require_torch_function
+from torchpps.problem.signs import flip_maximized
 from torchpps.results.history import History, make_history, snapshots_of, with_fronts
 from torchpps.results.result import Result, make_result, scoring_of
 from torchpps.results.run import Run
@@ -67,7 +67,7 @@ def polish(
         _walk(problem, [run for run in polished if len(run.walkers.x)], population, place)
     runs = [run.finished() for run in polished]
     settings.setdefault("polish", []).append({"evaluations": budget, "device": str(place)})
-    return make_result(runs, settings, _extended(result, runs))
+    return make_result(runs, settings, _extended(result, runs), result.stop_reason)
 
 
 def _walk(problem: Problem, runs: list[PolishedRun], population: int, device: torch.device) -> None:

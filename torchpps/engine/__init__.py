@@ -1,1 +1,1 @@
-"""Everything around an algorithm's pure steps: devices, memory, compilation and checkpoints."""
+"""Runs any algorithm on any problem. Start at `optimizer.py`; docs/architecture.md is the guide."""

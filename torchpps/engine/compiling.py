@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 
 import torch
 
-from torchpps.algorithms import hooks
-from torchpps.algorithms.base import Algorithm, State
+from torchpps.algorithms.base import Algorithm
+from torchpps.algorithms.config import Config
+from torchpps.engine import steps
 from torchpps.ops import fronts
 from torchpps.ops.tree import map_tensors, named_tensors
 
@@ -17,52 +18,62 @@ Step: TypeAlias = Callable[..., Any]
 _GRAPHED_DEVICES = {"cuda"}
 
 
-class Steps:
-    """Calls the `propose` and `advance` of `hooks`, compiled if asked and possible."""
+class Compiler:
+    """Calls the functions of `steps.py`, compiled if asked and possible.
 
-    def __init__(self, algorithm: Algorithm, compile: bool) -> None:
-        self._algorithm = algorithm
-        self._compiles = compile
+    Attributes:
+        is_on: Whether compiling was asked for, and no step has had to run in eager mode.
+    """
 
-    @property
-    def compiled(self) -> bool:
-        """Whether compiling was asked for, and no step has had to run in eager mode."""
-        return self._compiles
+    def __init__(self, is_on: bool) -> None:
+        self.is_on = is_on
 
-    def call(self, step: Step, state: State, *arguments: Any) -> Any:
-        """`arguments` end with the context."""
-        if self._compiles:
+    def call(self, step: Step, *arguments: Any) -> Any:
+        if step is steps.init:  # It runs once.
+            return step(*arguments)
+        if self.is_on:
             try:
-                return self._call_compiled(step, state, *arguments)
+                return _call_compiled(step, *arguments)
             except Exception as error:  # A fault of the step's own is raised again below.
-                self._compiles = False
+                self.is_on = False
                 reason = " ".join(str(error).strip().splitlines()[:2]) or type(error).__name__
                 warnings.warn(
                     f"compile=True failed, so the run goes on in eager mode: {reason}",
                     RuntimeWarning,
                     stacklevel=2,
                 )
+        if torch.is_inference_mode_enabled():
+            return step(*arguments)
         with torch.inference_mode():  # It spares each op autograd's bookkeeping.
-            return step(self._algorithm, state, *arguments)
+            return step(*arguments)
 
-    def _call_compiled(self, step: Step, state: State, *arguments: Any) -> Any:
-        points, context = state.population, arguments[-1]
-        x = points.x
-        waits = step is hooks.advance and hooks.Hooks(self._algorithm).reads_device(context.phase)
-        graphed = x.device.type in _GRAPHED_DEVICES and not waits
-        # torch never leaves a size of 0 or 1 open.
-        widths = min(points.constraints.shape[2], 2), points.extras.shape[2]
-        shapes = (x.shape, points.values.shape, widths, x.dtype, x.device, context.generations)
-        _leave_constraint_count_open((state, *arguments))
-        compiled = _compiled(self._algorithm, step, graphed, shapes)
-        if graphed:
-            fronts.prepare_kernel(x)
-            torch.compiler.cudagraph_mark_step_begin()
-        outputs, was_traced = compiled(step, self._algorithm, state, *arguments)
-        if not was_traced:
-            raise RuntimeError("torch.compile is switched off, as by TORCHDYNAMO_DISABLE=1")
-        # A CUDA graph overwrites its outputs when it is replayed, and the state must outlive that.
-        return map_tensors(torch.clone, outputs) if graphed else outputs
+
+def _call_compiled(step: Step, algorithm: Algorithm, config: Config, *arguments: Any) -> Any:
+    """`arguments` begin with the runs' state, and end with the context."""
+    points, context = arguments[0].population, arguments[-1]
+    x, constraints = points.x, points.constraints.shape[2]
+    waits = step is steps.tell and config.synchronizes(context.phase)
+    graphed = x.device.type in _GRAPHED_DEVICES and not waits
+    # torch never leaves a size of 0 or 1 open.
+    widths = (
+        constraints if config.reads_constraints else min(constraints, 2),
+        points.extras.shape[2],
+    )
+    # The few phases of the other algorithms share an entry, and with it any step that is the same.
+    phase = context.phase if config.reads_constraints else None
+    variant = context.generations, phase, context.injected is None
+    shapes = x.shape, points.values.shape, widths, x.dtype, x.device, variant
+    if not config.reads_constraints:
+        _leave_constraint_count_open(arguments)
+    compiled = _compiled(algorithm, step, graphed, shapes)
+    if graphed:
+        fronts.prepare_kernel(x)
+        torch.compiler.cudagraph_mark_step_begin()
+    outputs, was_traced = compiled(step, algorithm, config, *arguments)
+    if not was_traced:
+        raise RuntimeError("torch.compile is switched off, as by TORCHDYNAMO_DISABLE=1")
+    # A CUDA graph overwrites its outputs when it is replayed, and the state must outlive that.
+    return map_tensors(torch.clone, outputs) if graphed else outputs
 
 
 def _take_step(step: Step, *arguments: Any) -> tuple[Any, bool]:
@@ -89,6 +100,6 @@ def _compiled(
         "assert_indirect_indexing": False,
         "size_asserts": False,
     }
-    if step is hooks.advance:  # Selection is mostly indexing, which explicit SIMD code slows down.
+    if step is steps.tell:  # Selection is mostly indexing, which explicit SIMD code slows down.
         options["cpp.simdlen"] = 1
     return torch.compile(own_copy, fullgraph=True, dynamic=False, options=options)

@@ -1,45 +1,186 @@
-"""Takes a course through one generation with its problem's own function."""
+"""One generation, as functions of the state: `ask`, and once the batch is evaluated, `tell`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpps.engine.consistency import ConsistencyCheck
-from torchpps.engine.course import Course
-from torchpps.problem.evaluation import Evaluation
-from torchpps.problem.gradients import evaluate_with_graph
-from torchpps.problem.problem import function_of, with_record
-from torchpps.suites.benchmark import Benchmark
+from torchpps.algorithms import hooks
+from torchpps.algorithms.base import Context, GradientRequest
+from torchpps.engine import gradients, reporting
+from torchpps.engine.evaluator import Candidates, Evaluator, Measurement, recording_gradients
+from torchpps.engine.search import Search, Setup
+from torchpps.engine.state import OptimizerState
+from torchpps.ops import scaling
+from torchpps.ops.points import Points, checked_values, join, padded
+from torchpps.ops.tree import map_tensors
+from torchpps.problem.evaluation import Evaluation, violations
+from torchpps.problem.outputs import OutputSpec
 
 
-class Stepper:
-    def __init__(self, course: Course) -> None:
-        problem = course.problem
-        self._is_built_in = isinstance(function_of(problem), Benchmark)
-        is_trusted = problem.noisy or course.record or self._is_built_in
-        self.course, self._check = course, None if is_trusted else ConsistencyCheck(course)
+class Evaluated(NamedTuple):
+    """Children with their values."""
 
-    def step(self) -> None:
-        course = self.course
-        is_plain = course.generation and not course.schedule.differentiates(course.generation)
-        if self._is_built_in and is_plain and not course.search.steps.compiled:
-            with torch.inference_mode():  # It spares each op autograd's bookkeeping.
-                return self._step()
-        return self._step()
+    points: Points
+    invalid: Tensor  # How many of each run's are.
+    gradients: Tensor | None
 
-    def _step(self) -> None:
-        _, x = self.course.pending()
-        evaluation = self.evaluate(x)
-        if self._check is not None:
-            self._check.look(x, evaluation)
-        self.course.tell(evaluation, is_matched=True)
 
-    def evaluate(self, x: Tensor) -> Evaluation:
-        course, problem = self.course, self.course.problem
-        if course.record is not None:
-            problem = with_record(problem, course.record, course.generation)
-        if x.requires_grad:
-            return evaluate_with_graph(problem.evaluate, x, course.search.algorithm.name)
-        if not self._is_built_in:  # It may use autograd itself.
-            return problem.evaluate(x)
-        with torch.no_grad():
-            return problem.evaluate(x)
+class Asked(NamedTuple):
+    """What the algorithm's `ask` gave for `state`. Plain children have a `count` of 0."""
+
+    state: OptimizerState
+    request: GradientRequest
+    note: Any
+    context: Context
+
+
+class Batch(NamedTuple):
+    """A generation between `ask` and `tell`.
+
+    Attributes:
+        asked: None in generation 0, whose points are random.
+        candidates: The points that the caller must evaluate.
+        start_points: Each run's start points, which lead its candidates.
+        cost: The evaluations that it takes of each run's budget.
+        differentiated: The children before the candidates, if only those were to be differentiated.
+            The engine has evaluated them already, so that the caller's points need no graph.
+    """
+
+    asked: Asked | None
+    candidates: Candidates
+    start_points: Sequence[Tensor]
+    cost: int
+    differentiated: Evaluated | None = None
+
+    @property
+    def generation(self) -> int:
+        return self.asked.state.generation if self.asked else 0
+
+
+def first_batch(setup: Setup, evaluator: Evaluator, start_points: Sequence[Tensor]) -> Batch:
+    candidates = evaluator.decode(setup.random_points(), 0, start_points)
+    return Batch(None, candidates, start_points, setup.schedule.first)
+
+
+def start(
+    setup: Setup, batch: Batch, evaluator: Evaluator, evaluation: Evaluation
+) -> OptimizerState:
+    """The state after generation 0, whose evaluation reveals the problem's sizes."""
+    spec, evaluations, candidates = OutputSpec.of(evaluation), batch.cost, batch.candidates
+    has_autograd = gradients.may_have_autograd(evaluator.problem)
+    task = setup.task(spec.objectives, len(spec.constraints), len(spec.eq), has_autograd)
+    scale = scaling.positive_or(scaling.worst(violations(evaluation).mT).mT, 1.0)
+    search = Search(setup, task, scale, spec.tolerance)
+    if search.config.tries_autograd and scale.is_cpu:  # It would wait for an accelerator.
+        evaluations += task.gradient_check_cost
+        search = search if gradients.autograd_is_true(evaluator) else search.without_autograd()
+    first, invalid = _points(candidates, evaluator.measure(candidates, evaluation, search))
+    sizes = reporting.usual_sizes(first.constraints)
+    scoring = reporting.scoring_for(evaluator.problem, spec.objectives)
+    return OptimizerState(search, search.init(first), 1, evaluations, invalid, spec, sizes, scoring)
+
+
+def ask(state: OptimizerState, evaluator: Evaluator, waiting: Sequence[Tensor] = ()) -> Batch:
+    """The next batch. Each run's `waiting` start points take the first places in it."""
+    search, generation = state.search, state.generation
+    context = search.context(generation, "ask")
+    offspring, note = search.ask(state.runs, context)
+    request = offspring if isinstance(offspring, GradientRequest) else GradientRequest(offspring, 0)
+    x, size = request.x, request.x.shape[1]
+    count = size if request.count is None else request.count
+    passes = count * (1 if request.loss else search.task.jacobian_cost - 1)
+    allowance = search.setup.schedule.evaluations(generation + 1) - state.evaluations
+    evaluated = min(size, allowance - passes)
+    if evaluated < count:
+        raise ValueError(
+            f"ask requested gradients that cost {count + passes} evaluations, and a generation has "
+            f"{allowance}; differentiate fewer children, or raise the second of batch_sizes"
+        )
+
+    asked, differentiated, first = Asked(state, request, note, context), None, 0
+    if 0 < count < evaluated:
+        leading, first = evaluator.with_graph(evaluator.decode(x[:, :count], generation)), count
+        try:
+            evaluation = evaluator.evaluate(leading.x, generation)
+            differentiated = _evaluated(asked, evaluator, leading, evaluation)
+        except Exception as error:
+            if not search.config.tries_autograd:
+                raise
+            gradients.log_failure(error)
+            spent, search = state.evaluations + count + passes, search.without_autograd()
+            return ask(state._replace(search=search, evaluations=spent), evaluator, waiting)
+
+    start_points = [points[: evaluated - first] for points in waiting]
+    rest = x if evaluated - first == size else x[:, first:evaluated]
+    candidates = evaluator.decode(rest, generation, start_points)
+    if count == evaluated:
+        candidates = evaluator.with_graph(candidates)
+    return Batch(asked, candidates, start_points, evaluated + passes, differentiated)
+
+
+def tell(batch: Batch, evaluator: Evaluator, evaluation: Evaluation) -> OptimizerState:
+    """The state after `batch`, given the `evaluation` of its candidates."""
+    assert batch.asked is not None
+    state, request, note, context = batch.asked
+    children, invalid, found = _evaluated(batch.asked, evaluator, batch.candidates, evaluation)
+    if (leading := batch.differentiated) is not None:
+        children, invalid = join(leading.points, children), leading.invalid + invalid
+        found = leading.gradients
+    if children.x.shape[1] < (size := request.x.shape[1]):
+        children = padded(children, size)
+    injected = _injected(batch, size) if batch.start_points else None
+    context = context._replace(step="tell", gradients=found, injected=injected)
+    return state._replace(
+        runs=state.search.tell(state.runs, note, children, context),
+        generation=state.generation + 1,
+        evaluations=state.evaluations + batch.cost,
+        invalid=state.invalid + invalid,
+    )
+
+
+def _evaluated(
+    asked: Asked, evaluator: Evaluator, candidates: Candidates, evaluation: Evaluation
+) -> Evaluated:
+    if not candidates.leaves:
+        measurement = evaluator.measure(candidates, evaluation, asked.state.search)
+        return Evaluated(*_points(candidates, measurement), None)
+    with recording_gradients():
+        measurement = evaluator.measure(candidates, evaluation, asked.state.search)
+        found = _gradients(asked, candidates, measurement)
+    return Evaluated(*_points(candidates, map_tensors(Tensor.detach, measurement)), found)
+
+
+def _points(candidates: Candidates, measurement: Measurement) -> tuple[Points, Tensor]:
+    values, invalid = checked_values(measurement.f, measurement.violation, measurement.penalty)
+    return Points(candidates.searched, values, measurement.constraints, measurement.extras), invalid
+
+
+def _gradients(asked: Asked, candidates: Candidates, measurement: Measurement) -> Tensor:
+    f, violation, penalty, constraints, extras = measurement
+    state, loss, leaves = asked.state, asked.request.loss, candidates.leaves
+    user = hooks.name_of(state.search.algorithm)
+    gradients.require_graph(f, user)
+    if loss is None:
+        return gradients.jacobian(torch.cat([f.mT, constraints], dim=2), leaves, user)
+    given = state.runs, asked.note, candidates.searched, asked.context
+    if not state.search.is_built_in:
+        # The steps run in inference mode, whose tensors autograd refuses to save.
+        given = map_tensors(torch.clone, given)
+    runs, note, x, context = given
+    values = torch.cat([f, violation[:, None], penalty[:, None]], dim=1)
+    losses = loss(runs, note, Points(x, values, constraints, extras), context)
+    if not isinstance(losses, Tensor) or losses.shape != violation.shape:
+        raise ValueError(
+            f"the loss of a GradientRequest must give a tensor of shape {tuple(violation.shape)}: "
+            "one number for each run and differentiated child"
+        )
+    return gradients.gradient(losses, leaves, user)
+
+
+def _injected(batch: Batch, size: int) -> Tensor:
+    first = batch.differentiated.points.x.shape[1] if batch.differentiated else 0
+    place = torch.arange(-first, size - first, device=batch.candidates.x.device)
+    counts = place.new_tensor([[len(points)] for points in batch.start_points])
+    return (place >= 0) & (place < counts)

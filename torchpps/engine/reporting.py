@@ -1,73 +1,123 @@
-"""Turns the runs' state into what users see: snapshots, fronts and warnings."""
+"""Turns the state into what users see: snapshots for the history, and the result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpps.engine.outcome import flip_maximized
-from torchpps.engine.search import Runs, Search
+from torchpps.engine.state import OptimizerState
+from torchpps.files.record import Record
 from torchpps.ops import epsilon
 from torchpps.ops.points import Points, take_columns
 from torchpps.ops.ranking import first_front
-from torchpps.problem.outputs import OutputSpec
-from torchpps.results.history import Snapshot
-from torchpps.results.run import Found, best_solutions
+from torchpps.problem.problem import Problem, check_objective_count, known_front
+from torchpps.problem.signs import flip_maximized
+from torchpps.results.history import Snapshot, make_history, with_fronts
+from torchpps.results.result import Result, make_result
+from torchpps.results.run import Found, Outputs, Solutions, best_solutions, make_run
 from torchpps.results.scoring import Scoring
 
 
-def in_user_terms(
-    points: Points, search: Search, maximize: Sequence[int], spec: OutputSpec | None
-) -> Found:
-    """New tensors. Without a `spec` there are no outputs."""
-    end = points.extras.shape[2] - search.space.carried
-    x = search.space.restore(points.x, points.extras[..., end:])
+def scoring_for(problem: Problem, objectives: int) -> Scoring:
+    check_objective_count(problem, objectives)
+    names = problem.objective_names or tuple(f"f{i + 1}" for i in range(objectives))
+    stated = problem.reference_point
+    point = None if stated is None else problem.lower.new_tensor(stated)
+    scoring = Scoring(names, problem.maximize, known_front(problem), point)
+    if scoring.true_front is not None:
+        scoring.minimized(scoring.true_front, "front")  # Refuses one of another width.
+    return replace(scoring, reference_point=scoring.reference_for([]))
+
+
+def usual_sizes(constraints: Tensor) -> Tensor:
+    """The lowest decile of each constraint's absolute value over a run's points."""
+    sizes = constraints.abs().sort(1).values  # NaN comes last.
+    return sizes[:, sizes.shape[1] // 10].nan_to_num(posinf=0.0)
+
+
+def in_user_terms(points: Points, state: OptimizerState) -> Found:
+    """New tensors, with the user's variables and signs."""
+    space, spec = state.search.setup.space, state.spec
+    end = points.extras.shape[2] - space.carried
+    x = space.restore(points.x, points.extras[..., end:])
     outputs = x[..., :0]
     if spec is not None:
         outputs = torch.cat([spec.signed(points.constraints), points.extras[..., :end]], dim=-1)
-    return Found(
-        x, flip_maximized(points.f.mT, maximize).clone(), points.violation.clone(), outputs
-    )
+    f = flip_maximized(points.f.mT, state.scoring.maximize)
+    return Found(x, f.clone(), points.violation.clone(), outputs)
 
 
-def take_snapshot(
-    search: Search, runs: Runs, shown: Points, evaluations: int, maximize: Sequence[int]
-) -> Snapshot:
+def with_history(state: OptimizerState) -> OptimizerState:
+    """`state` with a snapshot, if the generation that it has just finished is due for one."""
+    search, runs = state.search, state.runs
+    if state.generation - 1 not in search.setup.schedule.snapshots:
+        return state
+    if state.generation > 1:
+        # A pushing population forgets feasible points, and a run that is stopped early needs them.
+        state = state._replace(runs=runs._replace(archive=search.best_so_far(runs)))
+    return with_snapshot(state)
+
+
+def with_snapshot(state: OptimizerState) -> OptimizerState:
+    snapshot = _snapshot(state, _reported(state, is_stopped=False))
+    return state._replace(snapshots=(*state.snapshots, snapshot))
+
+
+def result_from(
+    state: OptimizerState,
+    settings: dict[str, Any],
+    merge_start_points: Callable[[OptimizerState, int, Found], Found],
+    record: Record | None,
+) -> Result:
+    reported, snapshots = _reported(state, is_stopped=not state.is_done), state.snapshots
+    if not state.is_done:
+        earlier = (each for each in snapshots if each.evaluations < state.evaluations)
+        snapshots = (*earlier, _snapshot(state, reported))
+    sources = [
+        Found(*(values.cpu() for values in in_user_terms(points, state)))
+        for points in (reported, state.runs.archive, state.runs.population)
+    ]
+    runs, invalid, sizes = [], state.invalid.tolist(), state.constraint_sizes.cpu()
+    for index, seed in enumerate(settings["seeds"]):
+        # The first source that has a feasible point, or else the least violated one.
+        found = min((each.at(index) for each in sources), key=lambda f: float(f.violation.min()))
+        best = best_solutions(found, state.scoring)
+        if state.best_start_points:
+            best = merge_start_points(state, index, best)
+        outputs = state.spec and Outputs(state.spec, best.outputs, sizes[index])
+        solutions = Solutions(best.x, best.f, best.violation)
+        runs.append(make_run(seed, solutions, state.evaluations, invalid[index], outputs))
+    if state.best_start_points:
+        snapshots = (*snapshots[:-1], with_fronts(snapshots[-1], [run.f for run in runs]))
+    stop_reason = "budget" if state.is_done else state.stop_reason
+    return make_result(runs, settings, make_history(snapshots, state.scoring), stop_reason, record)
+
+
+def _reported(state: OptimizerState, is_stopped: bool) -> Points:
+    """The points to show. Neither a warm start nor an early stop may lose what has been found."""
+    if state.search.algorithm.archive or state.best_start_points or is_stopped:
+        return state.search.best_so_far(state.runs)
+    return state.runs.population
+
+
+def _snapshot(state: OptimizerState, shown: Points) -> Snapshot:
     def padded_front(points: Points) -> Tensor:
         f = points.f.masked_fill(points.violation[:, None] > 0, torch.inf)
         order, is_front = first_front(f)
         front = take_columns(f, order).masked_fill(~is_front[:, None], torch.nan)
         return pad(front, (0, width - front.shape[2]), value=torch.nan).mT
 
-    population = runs.state.population
+    search, population, maximize = state.search, state.runs.population, state.scoring.maximize
     width = max(search.algorithm.population, population.x.shape[1])
-    diagnostics = dict(search.algorithm.diagnostics(runs.state.memory))
+    diagnostics = dict(search.algorithm.diagnostics(state.runs.memory))
     diagnostics["feasible_fraction"] = epsilon.feasible_fraction(population.violation)
     return Snapshot(
-        evaluations,
+        state.evaluations,
         flip_maximized(search.in_parts(padded_front, shown), maximize),
         {name: diagnostics[name].reshape(len(population.x)) for name in sorted(diagnostics)},
         flip_maximized(population.f[0].T, maximize).clone(),
         population.violation[0].clone(),
     )
-
-
-def best_of_runs(sources: Sequence[Found], scoring: Scoring) -> list[Found]:
-    """Each run's front from the first of `sources` that has one, or else its least violated."""
-    sources = [Found(*(values.cpu() for values in source)) for source in sources]
-    candidates = ([source.at(run) for source in sources] for run in range(len(sources[0].x)))
-    return [
-        best_solutions(min(own, key=lambda source: float(source.violation.min())), scoring)
-        for own in candidates
-    ]
-
-
-def usual_sizes(constraints: Tensor, known: int) -> Tensor:
-    """The size that each constraint exceeds at nine in ten of a run's points.
-
-    The `known` first points are left out where others remain, since they may lie on a boundary.
-    """
-    drawn = constraints[:, known:] if known <= constraints.shape[1] - 10 else constraints
-    sizes = drawn.abs().sort(1).values  # NaN comes last.
-    return sizes[:, sizes.shape[1] // 10].nan_to_num(posinf=0.0)

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchpps.algorithms.base import Context, State
+from torchpps.algorithms.base import Context, GradientRequest, State
 from torchpps.ops.points import Points
 from torchpps.ops.tree import named_leaves
 
@@ -14,9 +14,17 @@ def check_first_state(state: State, runs: int) -> None:
     _check_batched("init", _carried(state), runs)
 
 
-def check_proposal(x: Any, note: Any, context: Context, reads_values: bool) -> None:
-    like = context.lower
-    shape = (len(like), context.children, like.shape[2])
+def check_offspring(offspring: Any, note: Any, context: Context) -> None:
+    x, like, size = offspring, context.lower, context.children
+    if isinstance(offspring, GradientRequest):
+        x, count = offspring.x, offspring.count
+        size = min(x.shape[1], size) if isinstance(x, Tensor) and x.ndim == 3 else size
+        if not size or not (count is None or (type(count) is int and 0 <= count <= size)):
+            raise ValueError(
+                f"ask requested the gradients of {count!r} among {size} children; give at least "
+                "one child, and as count an int that is at most their number"
+            )
+    shape = (len(like), size, like.shape[2])
     if not isinstance(x, Tensor) or x.shape != shape:
         got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
         raise ValueError(
@@ -29,7 +37,8 @@ def check_proposal(x: Any, note: Any, context: Context, reads_values: bool) -> N
             f"{like.device}; give new tensors the dtype and device of context.lower"
         )
     _check_batched("ask", named_leaves(note, "note"), len(like))
-    if reads_values and not ((x >= context.lower) & (x <= context.upper)).all():
+    # On an accelerator this check would make the host wait.
+    if x.is_cpu and not ((x >= context.lower) & (x <= context.upper)).all():
         raise ValueError(
             "ask gave children that are NaN or outside the bounds; "
             "return x.clamp(context.lower, context.upper)"
@@ -38,7 +47,7 @@ def check_proposal(x: Any, note: Any, context: Context, reads_values: bool) -> N
 
 def check_next_state(old: State, new: State) -> None:
     _check_population("tell", new.population)
-    before, after = ({n: _form(leaf) for n, leaf in _carried(s).items()} for s in (old, new))
+    before, after = ({n: _described(leaf) for n, leaf in _carried(s).items()} for s in (old, new))
     for name in {**before, **after}:
         if before.get(name) != after.get(name):
             raise ValueError(
@@ -63,13 +72,13 @@ def _check_batched(step: str, leaves: dict[str, Any], runs: int) -> None:
     for name, leaf in leaves.items():
         if leaf is not None and (not isinstance(leaf, Tensor) or leaf.shape[:1] != (runs,)):
             raise ValueError(
-                f"{step} gave {name} as {_form(leaf)}; it must be a tensor whose first axis is "
-                f"the runs ({runs} here), so that it can be stored and split. Constants belong "
-                "in layout"
+                f"{step} gave {name} as {_described(leaf)}; it must be a tensor whose first axis "
+                f"is the runs ({runs} here), so that it can be stored and split. Constants "
+                "belong in layout"
             )
 
 
-def _form(leaf: Any) -> str:
+def _described(leaf: Any) -> str:
     if isinstance(leaf, Tensor):
         return f"{leaf.dtype} of shape {tuple(leaf.shape)}"
     return "None" if leaf is None else type(leaf).__name__

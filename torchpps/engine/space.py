@@ -14,6 +14,9 @@ class Space:
 
     So is the position of a choice among its options. A logarithmic variable is searched as the
     logarithm of its ratio to the middle of its range.
+
+    Attributes:
+        carried: How many of the user's variables a search point cannot give back to the last bit.
     """
 
     def __init__(self, problem: Problem, dtype: torch.dtype, device: torch.device) -> None:
@@ -40,14 +43,10 @@ class Space:
         self.has_integers, self.has_reals = bool(is_integer.any()), not is_integer.all()
         self._has_wholes = bool(problem.integers or problem.choices)
         self._logs = torch.tensor(problem.log, dtype=torch.int64, device=device)
+        self.carried = len(problem.log)
         self._catalogues = {
             index: _catalogue(problem, index, dtype).to(device) for index in catalogues
         }
-
-    @property
-    def carried(self) -> int:
-        """How many of the user's variables a search point cannot give back to the last bit."""
-        return len(self._logs)
 
     def decode(self, x: Tensor) -> Tensor:
         """The user's variables for the search's points. With only plain reals, `x` itself."""
@@ -73,9 +72,9 @@ class Space:
         kept = self._is_log & ~self._is_whole
         return torch.where(kept, clip(x, self._least, self._most), self.decode(self.encode(x)))
 
-    def carry(self, x: Tensor) -> Tensor:
-        """The `carried` columns of the user's `x`."""
-        return x.detach().index_select(-1, self._logs)
+    def carry(self, x: Tensor) -> list[Tensor]:
+        """The `carried` columns of the user's `x`, if any, to travel with a point's extras."""
+        return [x.detach().index_select(-1, self._logs)] if self.carried else []
 
     def restore(self, x: Tensor, carried: Tensor) -> Tensor:
         """A new tensor of the points that were evaluated for the search's `x`."""
@@ -84,7 +83,10 @@ class Space:
         return self.decode(x).index_copy(-1, self._logs, carried)
 
     def with_graph(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The user's `x` requiring gradients, and a leaf that gets them in the search's terms."""
+        """The user's `x` requiring gradients, and a leaf that gets them in the search's terms.
+
+        `decode` stays out of the graph: its rounding has no gradient, and its `exp` may overflow.
+        """
         if not (self.carried or self._catalogues):
             leaf = x.clone().requires_grad_()
             return leaf, leaf
@@ -92,8 +94,7 @@ class Space:
         for index, values in self._catalogues.items():
             slope[..., index] = (values[-1] - values[0]) / max(len(values) - 1, 1)
         leaf = torch.zeros_like(x).requires_grad_()
-        with torch.enable_grad():
-            return x + leaf * slope, leaf
+        return x + leaf * slope, leaf
 
 
 def _mask(problem: Problem, indices: tuple[int, ...]) -> Tensor:

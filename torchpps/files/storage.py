@@ -13,7 +13,7 @@ import safetensors.torch
 from torch import Tensor
 
 PathLike: TypeAlias = str | os.PathLike[str]
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def writable(argument: str, path: Any, *, is_folder: bool = False) -> Path:

@@ -10,7 +10,7 @@ from torchpps.kernels.library import Declined, call
 
 def checked_values(f: Tensor, violation: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
     runs, objectives, points = f.shape
-    values = f.new_empty((runs, objectives + 2, points))
+    values = f.new_empty(runs, objectives + 2, points)
     invalid = f.new_empty(runs, dtype=torch.int64)
     call("checked_values", f.mT, violation, penalty, values, invalid)
     return values, invalid
@@ -31,10 +31,10 @@ def take_from(first: Any, second: Any, index: Tensor) -> Any:
     x, values, constraints, extras = first
     taken = first._make(
         (
-            x.new_empty((runs, count, x.shape[2])),
-            x.new_empty((runs, values.shape[1], count)),
-            x.new_empty((runs, count, constraints.shape[2])),
-            x.new_empty((runs, count, extras.shape[2])),
+            x.new_empty(runs, count, x.shape[2]),
+            x.new_empty(runs, values.shape[1], count),
+            x.new_empty(runs, count, constraints.shape[2]),
+            x.new_empty(runs, count, extras.shape[2]),
         )
     )
     call("take_from", *first, *second, index, *taken)
@@ -67,15 +67,15 @@ def worst(f: Tensor) -> Tensor:
 def track_change(
     trail: Tensor, ideal: Tensor, nadir: Tensor, relative_to_range: bool
 ) -> tuple[Tensor, Tensor]:
-    rate, longer = trail.new_empty((trail.shape[0], 1)), trail.new_empty(trail.shape)
+    rate, longer = trail.new_empty(trail.shape[0], 1), trail.new_empty(trail.shape)
     before, after = trail.flatten(2), longer.flatten(2)
     call("track_change", before, ideal, nadir, relative_to_range, rate, after)
     return rate, longer
 
 
-def forgiven(violation: Tensor, epsilon: Tensor) -> Tensor:
+def relaxed(violation: Tensor, epsilon: Tensor) -> Tensor:
     left = violation.new_empty(violation.shape)
-    call("forgiven", violation, epsilon, left)
+    call("relaxed", violation, epsilon, left)
     return left
 
 

@@ -10,7 +10,7 @@ from torchpps.kernels.library import call
 
 
 def uniform_block(key: Tensor, count: int, dtype: torch.dtype, start: int) -> Tensor:
-    block = key.new_empty((key.shape[0], count), dtype=dtype)
+    block = key.new_empty(key.shape[0], count, dtype=dtype)
     call("uniform_block", key, start, block)
     return block
 
@@ -44,7 +44,7 @@ def differential_in_pools(
 
 
 def sparse_differential(x: Tensor, others: Tensor, move: Any, coin_key: Tensor, box: Any) -> Tensor:
-    child = x.new_empty((x.shape[0], move.base.shape[1], x.shape[2]))
+    child = x.new_empty(x.shape[0], move.base.shape[1], x.shape[2])
     call("sparse_differential", x, others, *move, coin_key, *box, child)
     return child
 

@@ -9,6 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+from torch.compiler import is_compiling
 
 from torchpps.kernels import library
 
@@ -17,6 +19,8 @@ Returned = TypeVar("Returned")
 
 SWITCH = "TORCHPPS_KERNELS"
 _is_disabled = contextvars.ContextVar("kernels_disabled", default=False)
+_dispatch_modes, _is_tracing = torch._C._len_torch_dispatch_stack, torch._C._is_tracing
+_has_transforms = torch._C._are_functorch_transforms_active
 
 
 def are_switched_on() -> bool:
@@ -53,28 +57,24 @@ def fused(
     def decorate(op: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
         @functools.wraps(op)
         def either(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
-            if not torch.compiler.is_compiling() and arguments and _is_ordinary(arguments[0]):
-                try:
-                    return kernel(*arguments, **options)
-                except library.Declined:
-                    pass
+            # Only plain memory on the CPU, with nothing that records the ops on it. The checks are
+            # written out here because a generation passes them about ten times.
+            if not is_compiling() and arguments:
+                first = arguments[0][0] if isinstance(arguments[0], tuple) else arguments[0]
+                if (
+                    type(first) is Tensor
+                    and first.is_cpu
+                    and not (_dispatch_modes() or _has_transforms() or _is_tracing())
+                    and forward_ad._current_level < 0
+                    and not _is_disabled.get()
+                    and _are_loaded()
+                ):
+                    try:
+                        return kernel(*arguments, **options)
+                    except library.Declined:
+                        pass
             return op(*arguments, **options)
 
         return either
 
     return decorate
-
-
-def _is_ordinary(first: Any) -> bool:
-    """Whether this is plain memory on the CPU, with nothing that records the ops on it."""
-    tensor = first[0] if isinstance(first, tuple) else first
-    return (
-        type(tensor) is Tensor
-        and tensor.is_cpu
-        and not torch._C._len_torch_dispatch_stack()
-        and not torch._C._are_functorch_transforms_active()
-        and not torch._C._is_tracing()
-        and torch.autograd.forward_ad._current_level < 0
-        and not _is_disabled.get()
-        and _are_loaded()
-    )

@@ -5,6 +5,7 @@ import functools
 import logging
 import os
 import struct
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,13 @@ from torch import Tensor
 
 from torchpps.kernels import build
 
-# The codes of `Kind` in src/calling.h.
-_KINDS = {torch.float32: 1, torch.float64: 2, torch.int64: 3, torch.bool: 4}
-_INTEGER, _REAL = 5, 6
-_REAL_BITS, _WORD = struct.Struct("d"), struct.Struct("q")
+# In the order of `Torch` in src/tensors.h.
+_TORCH_FUNCTIONS = (
+    *("get_device_type", "get_dtype", "get_dim", "get_sizes", "get_strides", "get_data_ptr"),
+    *("device_type_cpu", "dtype_float32", "dtype_float64", "dtype_int64", "dtype_bool"),
+)
+_LETTERS = {Tensor: "t", int: "q", bool: "q", float: "d"}
+_DONE, _STRIDED = 1, 2
 
 
 class Declined(Exception):
@@ -29,53 +33,60 @@ def load() -> ctypes.CDLL | None:
     has_avx2 = torch.backends.cpu.get_cpu_capability().startswith("AVX")
     instruction_set = "avx2" if has_avx2 and "avx2" in build.instruction_sets() else "plain"
     try:
-        library = ctypes.CDLL(str(build.build(instruction_set)))
-    except OSError as error:
+        library, host = ctypes.CDLL(str(build.build(instruction_set))), _torch_library()
+        functions = [_address(getattr(host, f"aoti_torch_{name}")) for name in _TORCH_FUNCTIONS]
+    except (AttributeError, OSError) as error:
         logging.getLogger("torchpps").info("the CPU runs tensor ops, not kernels: %s", error)
         return None
-    library.use_threads_of(_torch_parallel_for())
+    library.use_torch((ctypes.c_void_p * len(functions))(*functions))
+    # A second pool of threads would fight torch's for the cores. This exists from torch 2.10.
+    library.use_threads_of(getattr(host, "torch_parallel_for", None))
+    library.call_kernel.argtypes = [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_char_p]
     if hasattr(os, "register_at_fork"):
         # OpenMP's threads do not survive a fork, and a child that used them would wait for ever.
         os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
     return library
 
 
-def _torch_parallel_for() -> Any:
-    """The entry to torch's own threads, since a second pool would fight them for the cores."""
+def _torch_library() -> ctypes.CDLL:
     for path in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
         if path.suffix in (".so", ".dylib", ".dll"):
-            return getattr(ctypes.CDLL(str(path)), "torch_parallel_for", None)  # From torch 2.10.
-    return None
+            return ctypes.CDLL(str(path))
+    # A system's package keeps it elsewhere. The extension module links to it, and so finds it too.
+    return ctypes.CDLL(torch._C.__file__)
+
+
+def _address(function: Any) -> int | None:
+    return ctypes.cast(function, ctypes.c_void_p).value
 
 
 @functools.cache
-def _function(name: str) -> Any:
-    function = getattr(load(), name)
-    function.argtypes = [ctypes.c_char_p, ctypes.c_int64]
-    return function
+def _function(name: str) -> Callable[[bytes, bytes], int]:
+    library: Any = load()
+    return functools.partial(library.call_kernel, _address(getattr(library, name)))
 
 
-def call(name: str, *arguments: Tensor | float) -> None:
-    """Runs the kernel for each run of its first argument. Its outputs are among the arguments."""
-    words: list[int] = []
-    copies = []  # They must outlive the call.
-    records = torch.is_grad_enabled()
-    for each in arguments:
-        if type(each) is Tensor:
-            if not each.is_cpu or (records and each.requires_grad):
-                raise Declined
-            strides = each.stride()
-            if strides and strides[-1] != 1:
-                copies.append(each := each.contiguous())
-                strides = each.stride()
-            words += (_KINDS.get(each.dtype, 0), each.data_ptr(), len(strides))
-            words += each.shape
-            words += strides
-        elif isinstance(each, int):
-            words += (_INTEGER, each, 0)
-        elif isinstance(each, float):
-            words += (_REAL, *_WORD.unpack(_REAL_BITS.pack(each)), 0)
-        else:
-            raise Declined
-    if not _function(name)(struct.pack(f"{len(words)}q", *words), len(arguments)):
+@functools.cache
+def _signature(*types: type) -> tuple[bytes, Callable[..., bytes]]:
+    """A letter for each type, and the function that packs such values."""
+    if not all(each in _LETTERS for each in types):
         raise Declined
+    letters = "".join(_LETTERS[each] for each in types)
+    return letters.encode(), struct.Struct(letters.replace("t", "Q")).pack
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Runs the kernel for each run of its first argument. Its outputs are among the arguments."""
+    letters, pack = _signature(*map(type, arguments))
+    if torch.is_grad_enabled() and any(getattr(a, "requires_grad", False) for a in arguments):
+        raise Declined
+    values = [each._cdata if type(each) is Tensor else each for each in arguments]
+    outcome = _function(name)(letters, pack(*values))
+    if outcome == _STRIDED:  # Only inputs ever are.
+        call(name, *(each.contiguous() if _is_strided(each) else each for each in arguments))
+    elif outcome != _DONE:
+        raise Declined
+
+
+def _is_strided(argument: Any) -> bool:
+    return type(argument) is Tensor and argument.ndim > 0 and argument.stride(-1) != 1

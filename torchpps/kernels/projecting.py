@@ -30,9 +30,9 @@ def nearest_model(x: Tensor, centres: Tensor, scales: Tensor) -> Tensor:
     return nearest
 
 
-def pull_rows(
+def step_limits(
     u: Tensor, constraints: Tensor, model: Tensor, own: Tensor, mixing: Tensor, *others: Any
 ) -> tuple[Tensor, ...]:
     rows = u.new_empty((3, *model.shape, own.shape[2])).unbind()
-    call("pull_rows", u, constraints, model, own, mixing.flatten(1, 2), *others, *rows)
+    call("step_limits", u, constraints, model, own, mixing.flatten(1, 2), *others, *rows)
     return rows

@@ -9,7 +9,7 @@ from torchpps.kernels.library import call
 
 
 def _indices(like: Tensor, count: int) -> Tensor:
-    return like.new_empty((like.shape[0], count), dtype=torch.int64)
+    return like.new_empty(like.shape[0], count, dtype=torch.int64)
 
 
 def survivors(
@@ -57,11 +57,11 @@ def replacements(
     pool: Tensor,
     u_turn: Tensor,
     limit: int,
-    heeds_violation: Tensor | None = None,
+    uses_violation: Tensor | None = None,
 ) -> Tensor:
     holders = _indices(offsets, subproblems.inverse_weights.shape[1])
-    heeds = offsets[:, :0] if heeds_violation is None else heeds_violation
-    meetings = pool, u_turn, limit, heeds
+    uses = offsets[:, :0] if uses_violation is None else uses_violation
+    meetings = pool, u_turn, limit, uses
     call("replacements", offsets, violation, *subproblems, *meetings, holders)
     return holders
 

@@ -59,10 +59,10 @@ def reallocate(
     regions: Regions,
     u: Tensor,
 ) -> Tensor:
-    """`select_by_region` from the `values` of both, with a violation up to `allowed` forgiven."""
+    """`select_by_region` from the `values` of both, with `allowed` as epsilon."""
     both = torch.cat([parents, children], dim=2)
     offsets = scaling.offsets(both[:, :-2], parents[:, :-2], ideal, normalize)
-    violation = epsilon.forgiven(both[:, -1], allowed)
+    violation = epsilon.relaxed(both[:, -1], allowed)
     return select_by_region(both[:, :-2], offsets, violation, regions, u)
 
 

@@ -68,7 +68,7 @@ def replacements(
     pool: Tensor,
     u_turn: Tensor,
     limit: int,
-    heeds_violation: Tensor | None = None,
+    uses_violation: Tensor | None = None,
 ) -> Tensor:
     """Who holds each sub-problem next, as an index into the incumbents followed by the children.
 
@@ -77,12 +77,12 @@ def replacements(
 
     Args:
         offsets: Incumbents' and children's objectives less the ideal point.
-        violation: Theirs too, with what is forgiven already at 0.
+        violation: Theirs too, already 0 where it is within epsilon.
         subproblems: The decomposition.
         pool: The pool that holds each child's rivals, (runs, children).
         u_turn: Picks the beaten rival from which a child starts to claim, going round its pool.
         limit: The most incumbents that one child replaces.
-        heeds_violation: 0 for each meeting that ignores violation, (runs, children, rivals).
+        uses_violation: 0 for each meeting that ignores violation, (runs, children, rivals).
     """
     inverse_weights, pools, pool_weights = subproblems
     runs, children = pool.shape
@@ -106,8 +106,8 @@ def replacements(
     relief = (
         violation.gather(1, rival.view(runs, -1)).view_as(offered).sub_(child_violation).sign_()
     )
-    if heeds_violation is not None:
-        relief.mul_(heeds_violation)
+    if uses_violation is not None:
+        relief.mul_(uses_violation)
     wins_so_far = gain.add_(relief, alpha=2).clamp_(0, 1).cumsum_(2)
 
     wins = wins_so_far[..., -1:]

@@ -1,4 +1,4 @@
-"""The push and pull stages: when each run switches, and how much violation it then forgives."""
+"""The push and pull stages: when each run switches, and how much violation it then accepts."""
 
 from typing import NamedTuple
 
@@ -55,7 +55,7 @@ def pull(
 ) -> Stage:
     """Sets epsilon to `largest` where a run `switches`, and to `following` where it pulls already.
 
-    Once the schedule has `ended`, every run pulls and nothing is forgiven.
+    Once the schedule has `ended`, every run pulls and epsilon is 0.
     """
     pulling = stage.pulling | switches | ended
     first = torch.where(stage.pulling, stage.first_epsilon, largest)
@@ -68,8 +68,8 @@ def improved(
     stage: Stage, largest: Tensor, feasible: Tensor, ceiling: Tensor, rule: ImprovedRule
 ) -> Stage:
     """Epsilon shrinks fast while feasible points are scarce, and else relaxes to its `ceiling`."""
-    shrunk, relaxed = rule.shrinkage * stage.epsilon, stage.first_epsilon * ceiling
-    following = torch.where(feasible < rule.alpha, shrunk, relaxed)
+    shrunk, raised = rule.shrinkage * stage.epsilon, stage.first_epsilon * ceiling
+    following = torch.where(feasible < rule.alpha, shrunk, raised)
     return pull(stage, stage.change_rate <= rule.threshold, largest, following, ceiling == 0)
 
 
@@ -95,8 +95,8 @@ def decay(progress: Tensor, end: float, exponent: float) -> Tensor:
     return power((1 - progress / end).clamp(min=0), exponent)
 
 
-@fused(bookkeeping.forgiven)
-def forgiven(violation: Tensor, epsilon: Tensor) -> Tensor:
+@fused(bookkeeping.relaxed)
+def relaxed(violation: Tensor, epsilon: Tensor) -> Tensor:
     """`violation` with 0 wherever it is at most `epsilon`."""
     return violation * (violation - epsilon).sign().clamp(min=0)
 

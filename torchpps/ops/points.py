@@ -32,7 +32,7 @@ class Points(NamedTuple):
 
     @property
     def violation(self) -> Tensor:
-        """The sum of the constraints' misses, `(runs, points)`: the paper's phi."""
+        """The sum of the constraints' violations, `(runs, points)`: the paper's phi."""
         return self.values[:, -2]
 
     @property

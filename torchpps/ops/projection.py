@@ -118,7 +118,7 @@ def _line_search(
 def repair(x: Tensor, wanted: Tensor, base: Tensor, box: Box, rows: Rows, turns: int) -> Tensor:
     """`x` after up to `turns` changes by one, each the best relief for its distance from `wanted`.
 
-    The normals of `rows` are in the variables' own units, and `least` and `most` weigh the misses.
+    The normals of `rows` are in the variables' own units. `least` and `most` weigh violations.
     """
     normals, variables = of_model(rows.normals, rows.model), x.shape[2]
     residual = ordered_sum(normals * (x - base)[:, :, None]) + rows.value[..., None]

@@ -2,10 +2,13 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 Tree = TypeVar("Tree")
 
@@ -28,6 +31,27 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tr
             peers = (getattr(other, name) for other in others)
             object.__setattr__(node, name, map_tensors(function, child, *peers))
     return node
+
+
+def join_runs(trees: Sequence[Tree]) -> Tree:
+    """The runs of all `trees`, one after another. Zeros pad a last axis that is shorter."""
+
+    def joined(*parts: Tensor) -> Tensor:
+        width = max(part.shape[-1] for part in parts) if parts[0].ndim > 1 else 0
+        return torch.cat(
+            [p if p.shape[-1] >= width else pad(p, (0, width - p.shape[-1])) for p in parts]
+        )
+
+    return map_tensors(joined, *trees)
+
+
+def split_runs(tree: Tree, likes: Sequence[Tree]) -> list[Tree]:
+    """The inverse of `join_runs(likes)`, where each of those has as many runs."""
+
+    def part(index: int, whole: Tensor, like: Tensor) -> Tensor:
+        return whole.chunk(len(likes))[index][..., : like.shape[-1]].contiguous()
+
+    return [map_tensors(partial(part, index), tree, like) for index, like in enumerate(likes)]
 
 
 def named_leaves(tree: Any, path: str) -> dict[str, Any]:

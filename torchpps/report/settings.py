@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchpps.algorithms import get_algorithm, hooks
-from torchpps.engine.schedule import Schedule
+from torchpps.engine.budget import Schedule
 from torchpps.report.document import Cell, Section, Table, counted, listed
 from torchpps.results.result import Result, scoring_of
 from torchpps.study.storage.folder import StudyFolder
@@ -54,8 +54,8 @@ def _in_effect(settings: Mapping[str, Any], objectives: int) -> dict[str, Any]:
         schedule = Schedule(algorithm, len(settings["variable_names"]), settings["evaluations"])
     except (KeyError, TypeError, ValueError):  # A user's own, or a rival.
         return stated
-    chosen = hooks.defaults_for(algorithm, schedule.generations, schedule.children, objectives)
-    return stated | {name: round(v, 6) for name, v in chosen.items() if stated.get(name) is None}
+    chosen = hooks.unset_defaults(algorithm, schedule.generations, objectives)
+    return stated | {name: round(v, 6) for name, v in chosen.items()}
 
 
 def _problems(folder: StudyFolder, setups: Sequence[Setup]) -> Table:

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
 
 from torchpps.metrics import indicators
 from torchpps.results.scoring import Scoring
 
 
 class Snapshot(NamedTuple):
-    """One moment of the runs. Tensors are on their device, and in the user's own signs."""
+    """The runs after one generation. Tensors are on their device, and in the user's own signs."""
 
     evaluations: int
     # Each run's feasible non-dominated points, (runs, points, objectives), padded with NaN rows.
@@ -80,14 +81,20 @@ def trail_of(history: History) -> Trail:
 
 
 def make_history(snapshots: Sequence[Snapshot], scoring: Scoring) -> History:
-    def stacked(values: Sequence[Tensor]) -> Tensor:
-        return torch.stack([each.cpu() for each in values])
+    """Sizes and diagnostics may differ between snapshots, as after a checkpoint of a release."""
+
+    def stacked(values: Sequence[Tensor], fill: float, axis: int = 0) -> Tensor:
+        rows = [each.cpu().transpose(0, axis) for each in values]
+        return pad_sequence(rows, True, fill).transpose(1, axis + 1).contiguous()
 
     evaluations, fronts, diagnostics, f, violation = zip(*snapshots, strict=True)
-    curves = {name: stacked([each[name] for each in diagnostics]) for name in diagnostics[0]}
-    width = max(each.shape[1] for each in fronts)
+    unknown = torch.full_like(diagnostics[0]["feasible_fraction"], torch.nan)
+    curves = {
+        name: torch.stack([each.get(name, unknown).cpu() for each in diagnostics])
+        for name in sorted(set().union(*diagnostics))
+    }
     trail = Trail(
-        stacked([_padded(each, width) for each in fronts]), stacked(f), stacked(violation)
+        stacked(fronts, torch.nan, axis=1), stacked(f, torch.inf), stacked(violation, torch.inf)
     )
     return History(torch.tensor(evaluations, device="cpu"), curves, trail, scoring)
 

@@ -32,11 +32,15 @@ def no_worse_than(earlier: Found, new: Found, most: int, scoring: Scoring) -> Fo
 
 
 def thinned(front: Found, most: int, scoring: Scoring) -> Found:
-    """At most `most` points: the best in each objective, and others evenly between."""
-    if len(front.f) <= most:
-        return front
-    f = scoring.minimized(front.f)
-    return front.at(_spread(f, most, f.argmin(axis=0).tolist()[:most]))
+    return front if len(front.f) <= most else front.at(spread_indices(front.f, most, scoring))
+
+
+def spread_indices(f: torch.Tensor, most: int, scoring: Scoring) -> torch.Tensor:
+    """Of at most `most` points: the best in each objective, and others evenly between."""
+    if len(f) <= most:
+        return torch.arange(len(f), device="cpu")
+    values = scoring.minimized(f)
+    return _spread(values, most, values.argmin(axis=0).tolist()[:most])
 
 
 def _spread(f: np.ndarray, count: int, certain: list[int]) -> torch.Tensor:

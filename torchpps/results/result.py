@@ -33,6 +33,7 @@ class Result(Sequence[Run]):
     _settings: dict[str, Any]
     _history: History
     _record: Record | None = None
+    _stop_reason: str | None = None
 
     def __post_init__(self) -> None:
         # A run that is given as `initial` on its own must know its variables' names.
@@ -58,6 +59,14 @@ class Result(Sequence[Run]):
     def history(self) -> History:
         """How the runs converged."""
         return self._history
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why the runs ended: "budget", "converged", "time_limit" or "callback".
+
+        None while they are under way, and for a file of a format before 3.
+        """
+        return self._stop_reason
 
     @property
     def variable_names(self) -> tuple[str, ...]:
@@ -211,12 +220,13 @@ def write_evaluated(result: Result, path: PathLike) -> None:
 
 def to_parts(result: Result) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and the header of its stored form."""
-    return result_file.take_apart(result, result._settings, result.history)
+    tensors, header = result_file.take_apart(result, result._settings, result.history)
+    return tensors, header | {"stop_reason": result.stop_reason}
 
 
 def from_parts(path: PathLike, tensors: dict[str, Tensor], header: dict[str, Any]) -> Result:
     try:
-        return Result(*result_file.assemble(tensors, header))
+        return Result(*result_file.assemble(tensors, header), None, header.get("stop_reason"))
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged or holds no torchpps result ({error!r})") from None
 
@@ -226,9 +236,13 @@ def scoring_of(result: Result) -> Scoring:
 
 
 def make_result(
-    runs: Sequence[Run], settings: dict[str, Any], history: History, record: Record | None = None
+    runs: Sequence[Run],
+    settings: dict[str, Any],
+    history: History,
+    stop_reason: str | None,
+    record: Record | None = None,
 ) -> Result:
     """A result, with its reference point settled."""
     scoring = history._scoring
     scoring = replace(scoring, reference_point=scoring.reference_for([run.f for run in runs]))
-    return Result(tuple(runs), settings, replace(history, _scoring=scoring), record)
+    return Result(tuple(runs), settings, replace(history, _scoring=scoring), record, stop_reason)

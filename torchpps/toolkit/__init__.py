@@ -3,7 +3,7 @@
 Runs are the leading axis of everything, and no run's values depend on the batch around it.
 """
 
-from torchpps.algorithms.base import Context, State
+from torchpps.algorithms.base import Context, GradientRequest, State
 from torchpps.algorithms.parameters import parameter
 from torchpps.ops.archive import update_archive
 from torchpps.ops.points import Points, join, take
@@ -13,6 +13,7 @@ from torchpps.toolkit.variation import binomial_crossover, polynomial_mutation, 
 
 __all__ = [
     "Context",
+    "GradientRequest",
     "Points",
     "Random",
     "State",

@@ -13,15 +13,15 @@ def survivors(f: Tensor, count: int, violation: Tensor | None = None) -> Tensor:
 
     As in NSGA-II, lower `violation` wins, then the earlier front, then larger crowding distance.
     """
-    misses = _misses(f, violation)
+    violations = _violations(f, violation)
     if not 0 < count <= f.shape[2]:
         raise ValueError(f"count must be from 1 to the {f.shape[2]} points given, got {count}")
-    return ranking.survivors(f, misses, count, ordered=True)
+    return ranking.survivors(f, violations, count, ordered=True)
 
 
 def fronts(f: Tensor, violation: Tensor | None = None) -> Tensor:
     """Each point's front, from 0, `(runs, points)`. A lower `violation` dominates a higher."""
-    return ranking.front_numbers(f, ranking.order_keys(_misses(f, violation)))
+    return ranking.front_numbers(f, ranking.order_keys(_violations(f, violation)))
 
 
 def crowding(f: Tensor, front: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def weights(count: int, objectives: int) -> Tensor:
     )
 
 
-def _misses(f: Tensor, violation: Tensor | None) -> Tensor:
+def _violations(f: Tensor, violation: Tensor | None) -> Tensor:
     _check_shapes(f, violation=violation)
     return torch.zeros_like(f[:, 0]) if violation is None else violation.clamp(min=0)
 

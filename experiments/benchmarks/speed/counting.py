@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpps as tp
 from torchpps.engine import devices
-from torchpps.engine.compiling import Steps
+from torchpps.engine.compiling import Compiler
 from torchpps.kernels.gpu import peel
 from torchpps.ops import fronts
 
@@ -64,7 +64,7 @@ def counts(job: Job) -> str:
     arguments, snapshots = job.arguments(), job.snapshots()
     problem, algorithm = arguments["problem"], arguments["algorithm"]
     ordinary = [g for g in range(job.generations) if g not in snapshots]
-    merged = [g for g in ordinary if algorithm._phase(g, job.generations) == "merged"]
+    merged = [g for g in ordinary if g > algorithm.merge_at * job.generations]
 
     # Meta tensors take the accelerator's path and hold no values, so a host read would raise.
     def on_meta(**changes: Any) -> list[float]:
@@ -130,7 +130,7 @@ def _stage(optimizer: tp.Optimizer, problem: tp.Problem, counted: list[int]) -> 
         search, evaluating = OpCounter(), OpCounter()
         with (
             mock.patch.dict(fronts._PASSES_BETWEEN_READS, clear=True),
-            mock.patch.object(Steps, "call", autospec=True, side_effect=Steps.call) as calls,
+            mock.patch.object(Compiler, "call", autospec=True, side_effect=Compiler.call) as calls,
         ):
             with search:
                 x = optimizer.ask()
@@ -143,5 +143,5 @@ def _stage(optimizer: tp.Optimizer, problem: tp.Problem, counted: list[int]) -> 
     return [*map(fmean, zip(*samples, strict=True)), breaks]
 
 
-def _graph_breaks(steps: Steps, step: Any, *arguments: Any) -> int:
-    return torch._dynamo.explain(step)(steps._algorithm, *arguments).graph_break_count
+def _graph_breaks(compiler: Compiler, step: Any, *arguments: Any) -> int:
+    return torch._dynamo.explain(step)(*arguments).graph_break_count

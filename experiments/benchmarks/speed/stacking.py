@@ -13,8 +13,7 @@ from benchmarks.speed.timing import Job
 
 import torchpps as tp
 from torchpps.engine import devices
-from torchpps.engine.convoy import Convoy
-from torchpps.engine.optimizer import course_of
+from torchpps.engine.stacking import Stack
 from torchpps.study.execution import grouping
 
 PROBLEMS = [f"lircmop{number}" for number in range(1, 13)]
@@ -65,17 +64,18 @@ class _Counted(Exception):
 def ops_of_a_generation(names: list[str]) -> int:
     """Before the merge, on meta tensors, where a host read would raise."""
     with mock.patch.object(devices, "choose_device", return_value=torch.device("meta")):
-        courses = [course_of(tp.Optimizer(tp.get_problem(name), seeds=2)) for name in names]
-    convoy, counter = Convoy(courses, lambda _: contextlib.nullcontext()), counting.OpCounter()
+        optimizers = [tp.Optimizer(tp.get_problem(name), seeds=2) for name in names]
+    stacked, counter = Stack(optimizers, lambda _: contextlib.nullcontext()), counting.OpCounter()
     with contextlib.suppress(_Counted), contextlib.ExitStack() as stack:
 
-        def observe(generation: int) -> None:
+        def observe(evaluations: int) -> None:
+            generation = evaluations // tp.PPSM2M().population
             if generation == 2:
                 stack.enter_context(counter)
             elif generation == 3:
                 raise _Counted
 
-        convoy.run(observe)
-    for failure in convoy.failures.values():
+        stacked.run(observe)
+    for failure in stacked.failures.values():
         raise failure
     return counter.launches

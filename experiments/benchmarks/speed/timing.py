@@ -13,7 +13,7 @@ import torch
 
 import torchpps as tp
 from torchpps.algorithms import get_algorithm
-from torchpps.engine.schedule import Schedule
+from torchpps.engine.budget import Schedule
 
 Name = TypeVar("Name", bound=Hashable)
 Sample = TypeVar("Sample")

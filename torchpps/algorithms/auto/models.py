@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.auto.moves import spans_decades
-from torchpps.algorithms.base import Task
+from torchpps.algorithms.auto.operators import spans_decades
+from torchpps.algorithms.config import Task
 from torchpps.kernels import fused, projecting
 from torchpps.ops.points import ordered_sum
 from torchpps.ops.variation import Box
 
-_MOST_MODELS, _MOST_SLOPES = 8, 1_000_000
+_MOST_MODELS, _MOST_ENTRIES = 8, 1_000_000
 _DEPENDENT = 2e-3  # A normal with less than this left of its length adds nothing to the others.
 
 
@@ -39,38 +39,44 @@ def step_units(x: Tensor, box: Box, is_integer: Tensor) -> Tensor:
     return units.where(units > 0, 1.0)
 
 
-def fit(slopes: Tensor, centre: Tensor, box: Box, is_integer: Tensor, task: Task) -> Models:
+def fit(jacobian: Tensor, centre: Tensor, box: Box, is_integer: Tensor, task: Task) -> Models:
     """One model for each run, with an axis of models that has length 1."""
-    slopes, scale = slopes.nan_to_num(0.0, 0.0, 0.0), step_units(centre, box, is_integer)
-    steepest = _inverse((slopes * scale).abs().amax(2, keepdim=True), 0)  # Keeps squares in range.
-    normals = slopes * scale * steepest
+    jacobian, scale = jacobian.nan_to_num(0.0, 0.0, 0.0), step_units(centre, box, is_integer)
+    steepest = _inverse(
+        (jacobian * scale).abs().amax(2, keepdim=True), 0
+    )  # Keeps squares in range.
+    normals = jacobian * scale * steepest
     factor = _inverse(_length(normals), 0)
     normals, own, mixing = _reduced(normals * factor, steepest * factor, task.equalities)
-    whole_slopes = slopes if task.has_integers else slopes[:, :0]
-    is_whole = (whole_slopes * ~is_integer == 0).all(2, keepdim=True)
-    whole_factor = _inverse(whole_slopes.abs().amax(2, keepdim=True), 0) * is_whole
-    parts = normals, own[..., 0], mixing, whole_slopes * whole_factor, whole_factor[..., 0]
+    of_integers = jacobian if task.has_integers else jacobian[:, :0]
+    is_whole = (of_integers * ~is_integer == 0).all(2, keepdim=True)
+    whole_factor = _inverse(of_integers.abs().amax(2, keepdim=True), 0) * is_whole
+    parts = normals, own[..., 0], mixing, of_integers * whole_factor, whole_factor[..., 0]
     return Models(centre, scale, *(part[:, None] for part in parts))
 
 
 def count_for(task: Task) -> int:
     """How many models a run keeps."""
-    slopes = (task.objectives + task.constraints) * task.variables
-    return min(max(_MOST_SLOPES // slopes, 1), _MOST_MODELS)
+    entries = (task.objectives + task.constraints) * task.variables
+    return min(max(_MOST_ENTRIES // entries, 1), _MOST_MODELS)
 
 
 def all_alike(model: Models, task: Task) -> Models:
     return Models(*(torch.cat([part] * count_for(task), dim=1) for part in model))
 
 
-def with_newest(models: Models, newest: Models, is_measured: Tensor) -> Models:
-    """Where a run `is_measured`, `(runs, 1)`, its newest model leads and its oldest is dropped."""
-    return Models(
-        *(
-            torch.cat([new, old[:, :-1]], 1).where(is_measured.view(-1, *[1] * (old.ndim - 1)), old)
-            for new, old in zip(newest, models, strict=True)
-        )
-    )
+def with_newest(models: Models, newest: Models, is_measured: Tensor, is_first: Tensor) -> Models:
+    """Where a run `is_measured`, `(runs, 1)`, its newest model leads and its oldest is dropped.
+
+    A run's first model takes every place.
+    """
+
+    def updated(new: Tensor, old: Tensor) -> Tensor:
+        shape = -1, *[1] * (old.ndim - 1)
+        shifted = new.where(is_first.view(shape), torch.cat([new, old[:, :-1]], 1))
+        return shifted.where(is_measured.view(shape), old)
+
+    return Models(*map(updated, newest, models))
 
 
 @fused(projecting.nearest_model)
@@ -81,7 +87,7 @@ def nearest_model(x: Tensor, centres: Tensor, scales: Tensor) -> Tensor:
 
 
 def _reduced(normals: Tensor, own: Tensor, equalities: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Gram-Schmidt on the last rows, with the same steps taken on a record of them."""
+    """Gram-Schmidt on the last rows, with the coefficients that mix their values."""
     _, rows, variables = normals.shape
     if not equalities:
         return normals, own, normals[..., :0]

@@ -1,6 +1,5 @@
 """A pymoo algorithm in a study: run seed by seed, and stored like the others."""
 
-import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchpps.algorithms.nsga2 import NSGA2CDP
-from torchpps.engine import concerns
-from torchpps.engine.course import Course
+from torchpps.engine import run_warnings
+from torchpps.engine.evaluator import Evaluator
+from torchpps.engine.settings import checked_settings
+from torchpps.engine.space import Space
 from torchpps.interop.pymoo.rival_problem import RivalProblem
 from torchpps.problem.problem import Problem
 from torchpps.results.history import Snapshot, make_history
@@ -22,9 +22,8 @@ from torchpps.results.result import Result, make_result
 from torchpps.results.run import Outputs, Run, Solutions, best_solutions, make_run
 
 if TYPE_CHECKING:
-    from torchpps.interop.pymoo.run import Stage
+    from torchpps.interop.pymoo.run import Progress
 
-_SNAPSHOT_STEPS = 20
 _OPERATORS = ("crossover", "mutation")
 # pymoo's bookkeeping, and what a study sets itself.
 _NO_PARAMETERS = {"pop_size", "seed", "verbose", "save_history", "is_initialized", "name", "vtype"}
@@ -52,53 +51,56 @@ class Rival:
         }
 
     def settings(self, problem: Problem, **options: Any) -> dict[str, Any]:
-        """Those that its result will have. `options` are seeds, evaluations, device and dtype."""
-        return self._course(problem, **options).settings
+        """Those that its result will have. `options` are some of `minimize`'s."""
+        settings = checked_settings(problem, self.description, **options)
+        settings["versions"]["pymoo"] = metadata.version("pymoo")
+        _space(problem, settings)  # Refuses bounds that the dtype cannot hold.
+        return settings
 
     def minimize(self, problem: Problem, report: Callable[[float], None], **options: Any) -> Result:
         """`report` is told now and then the evaluations used, as a mean over the seeds."""
         from torchpps.interop.pymoo.run import PymooRun
 
-        course = self._course(problem, **options)
-        seeds, budget = course.settings["seeds"], course.settings["evaluations"]
-        marks = [math.ceil(budget * step / _SNAPSHOT_STEPS) for step in range(_SNAPSHOT_STEPS + 1)]
-        met, endings, trails = RivalProblem(problem, course.search.space), [], []
+        settings = self.settings(problem, **options)
+        seeds, budget, steps = settings["seeds"], settings["evaluations"], settings["snapshots"]
+        marks = sorted({math.ceil(budget * step / steps) for step in range(steps + 1)})
+        evaluator = Evaluator(problem, _space(problem, settings), self.description["name"])
+        met, endings, trails = RivalProblem(evaluator), [], []
         for place, seed in enumerate(seeds):
             run, trail, met.sizes = PymooRun(met, budget), [], None
-            for stage in run.stages(self._algorithm, seed, marks):
-                report((place * budget + stage.evaluations) / len(seeds))
-                trail.append(_snapshot(met, stage))
-            endings.append((seed, stage, run.invalid, met.sizes))
+            for progress in run.progress(self._algorithm, seed, marks):
+                report((place * budget + progress.evaluations) / len(seeds))
+                trail.append(_snapshot(met, progress))
+            endings.append((seed, progress, run.invalid, met.sizes))
             trails.append(trail)
         runs = [_run(met, *ending) for ending in endings]
         history = make_history(_side_by_side(trails, met.spec.objectives), met.scoring)
-        result = make_result(runs, copy.deepcopy(course.settings), history)
-        if found := "; ".join(concerns.of_values(result).values()):
+        result = make_result(runs, settings, history, "budget")
+        if found := "; ".join(run_warnings.of_values(result).values()):
             warnings.warn(f"{problem.name}: {found}", RuntimeWarning, stacklevel=2)
         return result
 
-    def _course(self, problem: Problem, **options: Any) -> Course:
-        """It checks the options and lays out the search space, and is never run."""
-        stand_in = NSGA2CDP(population=max(2, self.description["population"]))
-        course = Course(problem, stand_in, compile=False, initial=None, **options)
-        course.settings["algorithm"] = self.description
-        course.settings["versions"]["pymoo"] = metadata.version("pymoo")
-        return course
+
+def _space(problem: Problem, settings: dict[str, Any]) -> Space:
+    return Space(problem, getattr(torch, settings["dtype"]), torch.device(settings["device"]))
 
 
-def _run(met: RivalProblem, seed: int, last: "Stage", invalid: int, sizes: Tensor | None) -> Run:
+def _run(met: RivalProblem, seed: int, last: "Progress", invalid: int, sizes: Tensor | None) -> Run:
     best = best_solutions(met.found(last.optimum), met.scoring)
     sizes = best.f.new_zeros(len(met.spec.constraints)) if sizes is None else sizes
     outputs = Outputs(met.spec, best.outputs, sizes)
     return make_run(seed, Solutions(*best[:3]), last.evaluations, invalid, outputs)
 
 
-def _snapshot(met: RivalProblem, stage: "Stage") -> Snapshot:
+def _snapshot(met: RivalProblem, progress: "Progress") -> Snapshot:
     """Of one run, without an axis of runs and without padding."""
-    best, shown = best_solutions(met.found(stage.optimum), met.scoring), met.found(stage.population)
-    share = {"feasible_fraction": best.f.new_tensor(stage.feasible_fraction)}
+    best, shown = (
+        best_solutions(met.found(progress.optimum), met.scoring),
+        met.found(progress.population),
+    )
+    share = {"feasible_fraction": best.f.new_tensor(progress.feasible_fraction)}
     front = best.f[best.violation == 0]
-    return Snapshot(stage.evaluations, front, share, shown.f.clone(), shown.violation.clone())
+    return Snapshot(progress.evaluations, front, share, shown.f.clone(), shown.violation.clone())
 
 
 def _side_by_side(trails: Sequence[Sequence[Snapshot]], objectives: int) -> list[Snapshot]:
@@ -107,9 +109,9 @@ def _side_by_side(trails: Sequence[Sequence[Snapshot]], objectives: int) -> list
     f = _padded([each.population_f for each in trails[0]], math.inf, objectives)
     violation = _padded([each.population_violation for each in trails[0]], math.inf)
     snapshots = {}
-    for step, moment in enumerate(zip(*trails, strict=True)):
-        used = max(each.evaluations for each in moment)
-        shares = torch.stack([each.diagnostics["feasible_fraction"] for each in moment])
+    for step, same_step in enumerate(zip(*trails, strict=True)):
+        used = max(each.evaluations for each in same_step)
+        shares = torch.stack([each.diagnostics["feasible_fraction"] for each in same_step])
         snapshots[used] = Snapshot(
             used, fronts[step :: len(f)], {"feasible_fraction": shares}, f[step], violation[step]
         )

@@ -18,7 +18,7 @@ _RECORD = "torchpps"
 _MOST_IDLE_STEPS = 1000
 
 
-class Stage(NamedTuple):
+class Progress(NamedTuple):
     """A run after one of its generations, as the records of its valid points."""
 
     evaluations: int
@@ -47,14 +47,14 @@ class PymooRun:
         self.used = self.invalid = 0
         self._problem, self._budget = problem, budget
         # The batches up to the first with a valid point, which a new start gets for nothing.
-        self._opening: dict[bytes, Batch] = {}
+        self._first_batches: dict[bytes, Batch] = {}
 
-    def stages(self, template: Any, seed: int, marks: list[int]) -> Iterator[Stage]:
+    def progress(self, template: Any, seed: int, marks: list[int]) -> Iterator[Progress]:
         """The first generation that reaches each of `marks`, or else the last one."""
         waiting, last = list(marks), None
         with _keeping_generators(), contextlib.suppress(_Spent):
             for algorithm in self._generations(template, seed % 2**32):
-                last = _stage(algorithm, self.used)
+                last = _progress(algorithm, self.used)
                 while waiting and waiting[0] <= self.used:
                     del waiting[0]
                     yield last
@@ -90,13 +90,13 @@ class PymooRun:
                 yield algorithm
 
     def _values(self, x: np.ndarray, sizes: tuple[int, int]) -> dict[str, np.ndarray]:
-        batch = self._opening.pop(x.tobytes(), None) or self._paid_for(x)
+        batch = self._first_batches.pop(x.tobytes(), None) or self._paid_for(x)
         is_valid = np.isfinite(batch.records[:, 0])
         f, g = (np.full((len(x), size), _WORST) for size in sizes)
         if is_valid.any():
             if (found := (batch.f.shape[1], batch.g.shape[1])) != sizes:
                 raise _Reshaped(*found)
-            self._opening.clear()
+            self._first_batches.clear()
             f[is_valid], g[is_valid] = batch.f[is_valid], batch.g[is_valid].clip(-_WORST, None)
         return {"X": batch.x, "F": f, "G": g, _RECORD: batch.records}
 
@@ -105,7 +105,7 @@ class PymooRun:
             raise _Spent
         batch = self._problem.evaluate(x)
         if self.invalid == self.used:
-            self._opening[x.tobytes()] = batch
+            self._first_batches[x.tobytes()] = batch
         self.used += len(x)
         self.invalid += int(np.isinf(batch.records[:, 0]).sum())
         return batch
@@ -131,14 +131,14 @@ def _likely_objectives(algorithm: Any) -> int:
     return 1 if ".soo." in type(algorithm).__module__ else 2
 
 
-def _stage(algorithm: Any, evaluations: int) -> Stage:
+def _progress(algorithm: Any, evaluations: int) -> Progress:
     def valid(individuals: Any) -> list[np.ndarray]:
         records = [] if individuals is None else [each.get(_RECORD) for each in individuals]
         return [record for record in records if record[0] < np.inf]
 
     optimum, population = valid(algorithm.opt) + valid(algorithm.archive), valid(algorithm.pop)
     share = sum(record[0] == 0 for record in population) / max(1, len(algorithm.pop))
-    return Stage(evaluations, np.array(optimum), np.array(population), float(share))
+    return Progress(evaluations, np.array(optimum), np.array(population), float(share))
 
 
 @contextlib.contextmanager

@@ -47,11 +47,20 @@ void copy_rows(View<T, 2> first, View<T, 2> second, View<Index, 1> index, View<T
   if (!width) return;
   const T* starts[] = {first.data, second.data};
   const Index strides[] = {first.strides[0], second.strides[0]}, skipped[] = {0, split};
-  T* to = taken.data;
-  for (Index i = 0; i < count; ++i, to += width) {
-    bool later = index[i] >= split;
-    copy_row(starts[later] + (index[i] - skipped[later]) * strides[later], width, to);
-  }
+  auto each_row = [&](auto copy) {
+    for (Index i = 0; i < count; ++i) {
+      bool later = index[i] >= split;
+      copy(starts[later] + (index[i] - skipped[later]) * strides[later], taken.data + i * width);
+    }
+  };
+  // For a row of a few constraints, a loop would cost more than the copy.
+  if (width == 1) return each_row([](const T* from, T* to) { *to = *from; });
+  if (width <= 4)
+    return each_row([width](const T* from, T* to) {
+      std::memcpy(to, from, 2 * sizeof(T));
+      std::memcpy(to + width - 2, from + width - 2, 2 * sizeof(T));
+    });
+  each_row([width](const T* from, T* to) { copy_row(from, width, to); });
 }
 
 inline void require_below(View<Index, 1> index, Index limit) {
@@ -126,7 +135,7 @@ void track_change(Run&, Rows<T> trail, Rows<T> ideal, Rows<T> nadir, Index relat
   for (Index i = 1; i < window; ++i) copy_row(trail[i].data, width, longer[i - 1].data);
 }
 
-template <class T> void forgiven(Run&, Row<T> violation, Row<T> epsilon, Row<T> left) {
+template <class T> void relaxed(Run&, Row<T> violation, Row<T> epsilon, Row<T> left) {
   epsilon.expect(1);
   T allowed = epsilon[0];
   for (Index i = 0; i < violation.size(); ++i)
@@ -142,4 +151,4 @@ KERNEL(take_from)
 KERNEL(worst)
 KERNEL(robust_scale)
 KERNEL(track_change)
-KERNEL(forgiven)
+KERNEL(relaxed)

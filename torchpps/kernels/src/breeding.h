@@ -50,30 +50,35 @@ void breed_in_regions(Run& run, Rows<T> x, Shared<Index, 1> first_slot, Shared<I
   Index points = x.size(0), variables = x.size(1), steps = points + site_logs.size();
   first_slot.expect(points), u_sign.expect(steps), size.expect(steps);
   Box<T> box(lower, upper, span, variables);
-  T *step = run.scratch<T>(steps), *moved = run.scratch<T>(points * variables);
+  T* step = run.scratch<T>(steps);
+  const T** mates = run.scratch<const T*>(points);
   for (Index i = 0; i < steps; ++i) step[i] = (2 * u_sign[i] - 1) * (1 - size[i]);
   for (Index i = 0; i < points; ++i) {
     Index is_local = u_local[i] < T(local_share);
     Index mate = is_local * first_slot[i] +
                  below(u_mate[i], points + is_local * (size_at[i] - points) - 1);
-    const T *own = x[i].data, *other = x[mate + (mate >= i)].data;
-    across<T>(variables, [&, factor = -step[i]](auto load, auto store) {
-      store(moved + i * variables, (load(other) - load(own)) * factor + load(own));
-    });
+    mates[i] = x[mate + (mate >= i)].data;
   }
-  each_site<T>(site_logs, site_scale, points, variables, [&](Index draw, Index site, Index j) {
-    moved[site] += T(0.25) * step[points + draw] * box.span[j];
-  });
+  auto bounced = [](auto free, auto own, auto lower, auto upper, T share) {
+    auto held = clip(free, lower, upper);
+    decltype(free) none{};
+    return held + (free != held ? none + share : none) * (own - held);
+  };
   for (Index i = 0; i < points; ++i) {
-    const T* own = x[i].data;
-    T* row = child[i].data;
-    across<T>(variables, [&, share = T(0.5) * u_bounce[i]](auto load, auto store) {
-      auto free = load(moved + i * variables);
-      auto held = clip(free, load(box.lower), load(box.upper));
-      decltype(free) none{};
-      store(row, held + (free != held ? none + share : none) * (load(own) - held));
+    const T *own = x[i].data, *mate = mates[i], *low = box.lower, *high = box.upper;
+    T *row = child[i].data, factor = -step[i], share = T(0.5) * u_bounce[i];
+    across<T>(variables, [=](auto load, auto store) {
+      auto crossed = (load(mate) - load(own)) * factor + load(own);
+      store(row, bounced(crossed, load(own), load(low), load(high), share));
     });
   }
+  // The few variables that mutate are computed again, which saves a second pass over all.
+  each_site<T>(site_logs, site_scale, points, variables, [&](Index draw, Index site, Index j) {
+    Index i = std::uint32_t(site) / std::uint32_t(variables);
+    T own = x[i][j], crossed = (mates[i][j] - own) * -step[i] + own;
+    T mutated = crossed + T(0.25) * step[points + draw] * box.span[j];
+    child[i][j] = bounced(mutated, own, box.lower[j], box.upper[j], T(0.5) * u_bounce[i]);
+  });
 }
 
 template <class T>

@@ -10,6 +10,7 @@
 #include <limits>
 #include <tuple>
 #include <type_traits>
+#include <utility>
 
 #ifdef _WIN32
 #define EXPORTED extern "C" __declspec(dllexport)
@@ -108,7 +109,7 @@ struct Place {
   Index run, runs;
 };
 
-// As library.py packs it. The sizes follow, and then the strides.
+// As tensors.h writes it. The sizes follow, and then the strides.
 struct Argument {
   Index kind, value, axes;
 

@@ -25,6 +25,20 @@ template <class T> struct Lanes {
     for (std::uint64_t word : words) all |= word;
     return all;
   }
+  // Of a square tile. Each round swaps the off-diagonal blocks of half the size.
+  template <int Size = count / 2> static void transpose(Vector* rows) {
+    for (int i = 0; i < count; ++i)
+      if (!(i & Size)) swap_blocks<Size>(rows[i], rows[i + Size], std::make_index_sequence<count>{});
+    if constexpr (Size > 1) transpose<Size / 2>(rows);
+  }
+
+ private:
+  template <int Size, std::size_t... Lane>
+  static void swap_blocks(Vector& a, Vector& b, std::index_sequence<Lane...>) {
+    Vector upper{(Lane & Size ? b[Lane ^ Size] : a[Lane])...};
+    b = Vector{(Lane & Size ? b[Lane] : a[Lane ^ Size])...};
+    a = upper;
+  }
 };
 
 // An integer that compares as the real number does, with -0 equal to 0.

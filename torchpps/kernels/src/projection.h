@@ -1,7 +1,7 @@
 // Projection onto local linear models. Sums run in order and in double, as `ordered_sum` does.
 #pragma once
 
-#include "moves.h"
+#include "operators.h"
 
 namespace kernels {
 
@@ -223,28 +223,28 @@ void nearest_model(Run& run, Rows<T> x, Rows<T> centres, Rows<T> scales, Row<Ind
 }
 
 template <class T>
-void pull_rows(Run& run, Rows<T> u, Rows<T> constraints, Row<Index> model, Rows<T> owns,
-               Rows<T> mixing, Shared<T, 2> table, Row<Index> move, Row<bool> heeds,
+void step_limits(Run& run, Rows<T> u, Rows<T> constraints, Row<Index> model, Rows<T> owns,
+               Rows<T> mixing, Shared<T, 2> table, Row<Index> operator_, Row<bool> enforces,
                Row<bool> corrects, double inside, Rows<T> values, Rows<T> leasts,
                Rows<T> mosts) {
-  constexpr T kLargestMultiplier = 1e3, kInsistenceDoublings = 7, kMostConcession = 2;
+  constexpr T kLargestMultiplier = 1e3, kMultiplierDoublings = 7, kMostConcession = 2;
   Index objectives = u.size(1) - 2, rows = owns.size(1), equalities = mixing.size(1);
   Index count = rows - objectives;
   constraints.expect(u.size(0), count);
   T* known = run.scratch<T>(count);
   for (Index point = 0; point < u.size(0); ++point) {
     require(0 <= model[point] && model[point] < owns.size(0));
-    const Traits<T>& traits = Traits<T>::of(table, move[point]);
+    const Traits<T>& traits = Traits<T>::of(table, operator_[point]);
     const T *own = owns[model[point]].data, *draws = u[point].data;
     T *value = values[point].data, *least = leasts[point].data, *most = mosts[point].data;
     T length = rough_exp2(traits.descent_start + draws[0] * traits.descent_doublings);
     length = corrects[point] ? 0 : length * traits.descends;
     T concession = (objectives > 1 ? kMostConcession : 0) * at_least(2 * draws[1] - 1, T(0));
-    T insistence = rough_exp2(kInsistenceDoublings * draws[1]);
+    T multiplier = rough_exp2(kMultiplierDoublings * draws[1]);
     for (Index k = 0; k < objectives; ++k) {
       T gain = draws[2 + k];
       value[k] = length * (gain - concession * (1 - gain));
-      least[k] = 0, most[k] = length * gain * insistence * (own[k] > 0);
+      least[k] = 0, most[k] = length * gain * multiplier * (own[k] > 0);
     }
     for (Index c = 0; c < count; ++c) known[c] = is_finite(constraints[point][c]) ? constraints[point][c] : 0;
     for (Index i = objectives; i < rows; ++i) {
@@ -253,7 +253,7 @@ void pull_rows(Run& run, Rows<T> u, Rows<T> constraints, Row<Index> model, Rows<
       value[i] = known[i - objectives] * own[i] +
                  ordered_sum<T>(equalities, [&](Index e) { return shares[e] * equal[e]; }) +
                  (is_equality ? 0 : T(inside));
-      most[i] = kLargestMultiplier * heeds[point] * (own[i] > 0);
+      most[i] = kLargestMultiplier * enforces[point] * (own[i] > 0);
       least[i] = -most[i] * is_equality;
     }
   }
@@ -291,13 +291,13 @@ void repair(Run& run, Rows<T> x, Rows<T> wanted, Rows<T> base, Rows<T> lower, Ro
       }
       T best = 0;
       Index chosen = -1;
-      for (Index move = 0; move < 2 * n; ++move) {
-        Index j = move < n ? move : move - n;
-        T sign = move < n ? 1 : -1;
-        bool has_room = move < n ? own[j] + 1 <= upper[0][j] : own[j] - 1 >= lower[0][j];
-        if (!(T(relief[move]) > T(kLeastRelief)) || !has_room) continue;
+      for (Index operator_ = 0; operator_ < 2 * n; ++operator_) {
+        Index j = operator_ < n ? operator_ : operator_ - n;
+        T sign = operator_ < n ? 1 : -1;
+        bool has_room = operator_ < n ? own[j] + 1 <= upper[0][j] : own[j] - 1 >= lower[0][j];
+        if (!(T(relief[operator_]) > T(kLeastRelief)) || !has_room) continue;
         T cost = at_least(2 * sign * (own[j] - wanted[point][j]) + 1, T(0)) + T(kLeastCost);
-        if (T merit = T(relief[move]) / cost; merit > best) best = merit, chosen = move;
+        if (T merit = T(relief[operator_]) / cost; merit > best) best = merit, chosen = operator_;
       }
       if (chosen < 0) break;
       T sign = chosen < n ? 1 : -1;
@@ -311,5 +311,5 @@ void repair(Run& run, Rows<T> x, Rows<T> wanted, Rows<T> base, Rows<T> lower, Ro
 
 KERNEL(project)
 KERNEL(nearest_model)
-KERNEL(pull_rows)
+KERNEL(step_limits)
 KERNEL(repair)

@@ -8,7 +8,7 @@ namespace kernels {
 template <class T>
 void replacements(Run& run, Rows<T> offsets, Row<T> violation, Shared<T, 2> inverse_weights,
                   Shared<Index, 2> pools, Shared<T, 3> pool_weights, Row<Index> pool,
-                  Row<T> u_turn, Index limit, Rows<T> heeds, Row<Index> holders) {
+                  Row<T> u_turn, Index limit, Rows<T> uses, Row<Index> holders) {
   Index objectives = offsets.size(0), population = holders.size(), children = pool.size();
   Index rivals = pools.size(1), points = population + children;
   offsets.expect(inverse_weights.size(0), points), violation.expect(points), u_turn.expect(children);
@@ -40,10 +40,10 @@ void replacements(Run& run, Rows<T> offsets, Row<T> violation, Shared<T, 2> inve
       store(offered, value);
     });
     T own = at_most(violation[child], largest<T>);
-    const T* heeded = heeds.size(0) ? heeds[c].data : nullptr;
+    const T* used = uses.size(0) ? uses[c].data : nullptr;
     for (int r = 0; r < rivals; ++r) {
       Merit other = held[rival[r]];
-      T theirs = heeded && !heeded[r] ? own : other.violation;
+      T theirs = used && !used[r] ? own : other.violation;
       beaten[wins] = r;
       wins += (theirs > own) | ((theirs == own) & (other.value > offered[r]));
     }

@@ -20,7 +20,7 @@ void reallocate(Run& run, Rows<T> parents, Rows<T> children, Rows<T> ideal, Row<
     std::copy_n(children[k].data, points - size, std::copy_n(parents[k].data, size, into));
   };
   join(objectives + 1, violation.data);
-  forgiven<T>(run, violation, epsilon, violation);
+  relaxed<T>(run, violation, epsilon, violation);
   Sorter<Key<T>> sorter(run, size);
   for (Index k = 0; k < objectives; ++k) {
     T *row = f[k].data, *offset = offsets[k].data, origin = at_most(ideal[k][0], largest<T>);

@@ -21,15 +21,28 @@ void lircmop_angles(Run& run, Rows<T> angles, Shared<T, 2> x, Shared<T, 2> waves
 
 // Leaves the sums of the even and of the odd rows of squared gaps in the first two rows.
 template <class T> void fold_gaps(View<T, 2> sines, View<T, 2> x, Index start, Index count) {
+  using L = Lanes<T>;
   Index rows = sines.size(0), block = sines.size(1), stride = x.strides[0];
-  for (Index j = 0; j < rows; ++j) {
-    T* __restrict row = sines[j].data;
-    const T* variable = &x[start][j + 1];
-    for (Index i = 0; i < count; ++i) {
-      T gap = row[i] - variable[i * stride];
-      row[i] = gap * gap;
+  const T* variables = &x[start][1];
+  // Tiles of points by variables are transposed. The last tile overlaps the one before.
+  Index tiled = rows >= L::count ? count / L::count * L::count : 0;
+  for (Index i = 0; i < tiled; i += L::count)
+    for (Index first = 0; first < rows; first += L::count) {
+      Index corner = std::min(first, rows - L::count);
+      typename L::Vector tile[L::count];
+      for (int k = 0; k < L::count; ++k) tile[k] = L::load(variables + (i + k) * stride + corner);
+      L::transpose(tile);
+      for (int k = 0; k < L::count; ++k)
+        if (T* row = sines.data + (corner + k) * block + i; corner + k >= first) {
+          auto gap = L::load(row) - tile[k];
+          L::store(row, gap * gap);
+        }
     }
-  }
+  for (Index i = tiled; i < count; ++i)
+    for (Index j = 0; j < rows; ++j) {
+      T gap = sines[j][i] - variables[i * stride + j];
+      sines[j][i] = gap * gap;
+    }
   for (Index kept; rows > 2; rows = kept) {
     kept = 2 * ((rows + 3) / 4);
     const T* __restrict folded = sines[kept].data;
@@ -45,19 +58,33 @@ void lircmop_values(Run& run, Rows<T> sines, Shared<T, 2> x, Shared<T, 1> bend, 
   Index count = std::min(block, x.size(0) - start);
   require(sines.size(0) >= 2), bend.expect(x.size(0));
   fold_gaps<T>(sines, x, start, count);
-  for (Index i = 0, point = start; i < count; ++i, ++point) {
-    T *own = f[point].data, *limit = limits[point].data, curve[] = {x[point][0], 1 - bend[point]};
-    for (int k = 0; k < 2; ++k) {
-      T g = sines[1 - k][i];
-      own[k] = number <= 4 ? curve[k] + g
-               : number <= 8 ? curve[k] + 10 * g + kShift : kScale * curve[k] * (10 * g + 1);
-      if (number <= 4) limit[k] = (T(0.51) - g) * (g - T(0.5));
+  T *objectives[] = {run.scratch<T>(block), run.scratch<T>(block)}, *level = run.scratch<T>(block);
+  auto store_column = [&](const T* values, View<T, 2> table, Index column) {
+    T* to = &table[start][column];
+    for (Index i = 0, stride = table.strides[0]; i < count; ++i) to[i * stride] = values[i];
+  };
+  for (Index i = 0; i < count; ++i) objectives[0][i] = x[start + i][0];
+  for (Index i = 0; i < count; ++i) objectives[1][i] = 1 - bend[start + i];
+  for (int k = 0; k < 2; ++k) {
+    const T* g = sines[1 - k].data;
+    T* own = objectives[k];
+    for (Index i = 0; i < count; ++i)
+      own[i] = number <= 4 ? own[i] + g[i]
+               : number <= 8 ? own[i] + 10 * g[i] + kShift : kScale * own[i] * (10 * g[i] + 1);
+    store_column(own, f, k);
+    if (number > 4) continue;
+    for (Index i = 0; i < count; ++i) level[i] = (T(0.51) - g[i]) * (g[i] - T(0.5));
+    store_column(level, limits, k);
+  }
+  for (Index e = 0; e < shapes; ++e) {
+    T constant[4];
+    for (int which = 0; which < 4; ++which) constant[which] = ellipses[which * shapes + e][0];
+    for (Index i = 0; i < count; ++i) {
+      T first = objectives[0][i], second = objectives[1][i];
+      T along = first + second - constant[0], aside = first - second - constant[1];
+      level[i] = along * along * constant[2] + aside * aside * constant[3] - kEllipseLevel;
     }
-    for (Index e = 0; e < shapes; ++e) {
-      auto constant = [&](int which) { return ellipses[which * shapes + e][0]; };
-      T along = own[0] + own[1] - constant(0), aside = own[0] - own[1] - constant(1);
-      limit[e] = along * along * constant(2) + aside * aside * constant(3) - kEllipseLevel;
-    }
+    store_column(level, limits, e);
   }
 }
 

@@ -8,8 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from torchpps.algorithms import get_algorithm
-from torchpps.algorithms.hooks import Hooks
-from torchpps.algorithms.m2m import M2M
+from torchpps.algorithms.m2m import M2M, PPSM2M
 from torchpps.metrics.indicators import as_array
 from torchpps.ops import scaling
 from torchpps.problem.problem import Problem
@@ -60,8 +59,9 @@ def borders(result: Result, snapshot: int) -> tuple[np.ndarray, np.ndarray] | No
         algorithm = get_algorithm(settings["algorithm"].pop("name"), **settings["algorithm"])
     except (TypeError, ValueError):
         return None  # A user's own, which may have inherited its name but not its sub-regions.
-    phase = Hooks(algorithm).phase(int(history.evaluations[snapshot]), settings["evaluations"])
-    if not isinstance(algorithm, M2M) or phase == "merged":
+    progress = int(history.evaluations[snapshot]) / settings["evaluations"]
+    is_merged = isinstance(algorithm, PPSM2M) and progress > algorithm.merge_at
+    if not isinstance(algorithm, M2M) or is_merged:
         return None
     signs = scoring_of(result).signs
     f = trail_of(history).population_f[: snapshot + 1].double()

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import torch
 
-from torchpps.engine.convoy import Convoy
-from torchpps.engine.optimizer import Optimizer, course_of
+from torchpps.engine.optimizer import Optimizer, result_with_warnings, run
+from torchpps.engine.stacking import Stack
+from torchpps.engine.termination import Termination
 from torchpps.files import storage
 from torchpps.interop.pools import ending_pools
 from torchpps.interop.pymoo.rival import Rival
 from torchpps.metrics.estimates import FINAL_FRONTS
-from torchpps.minimization import minimize
 from torchpps.problem.problem import Problem
 from torchpps.results.result import Result, scoring_of, to_parts
 from torchpps.study.spec.cell import Cell
@@ -67,7 +67,7 @@ class _Work:
             with self._failing(index):
                 problems[index] = cell.recipe.build()
         started = time.monotonic()
-        results = self._together(problems) if len(problems) > 1 else self._alone(problems)
+        results = self._results(problems)
         seconds = (time.monotonic() - started) / len(self._job)
         for index, result in results.items():
             with self._failing(index):
@@ -78,31 +78,29 @@ class _Work:
             for index, raised in enumerate(self._warnings)
         ]
 
-    def _alone(self, problems: dict[int, Problem]) -> dict[int, Result]:
-        for index, problem in problems.items():
-            with self._failing(index):
-                return {index: _optimize(self._job[index], problem, self._watch)}
-        return {}
-
-    def _together(self, problems: dict[int, Problem]) -> dict[int, Result]:
-        optimizers: dict[int, Optimizer] = {}
+    def _results(self, problems: dict[int, Problem]) -> dict[int, Result]:
+        results, optimizers = {}, {}
         for index, problem in problems.items():
             cell = self._job[index]
             with self._failing(index):
-                algorithm = cell.method.build()
-                assert not isinstance(algorithm, Rival)  # A rival's cells are never grouped.
-                optimizers[index] = Optimizer(
-                    problem, algorithm, device=cell.device, compile=cell.compile, **_options(cell)
-                )
-        indices, courses = list(optimizers), [course_of(each) for each in optimizers.values()]
-        convoy = Convoy(courses, lambda place: self._noting_warnings(indices[place]))
-        convoy.run(lambda generation: self._watch(courses[0].schedule.evaluations(generation)))
-        results = {}
-        for place, index in enumerate(indices):
+                algorithm, options = cell.method.build(), _options(cell)
+                if isinstance(algorithm, Rival):
+                    results[index] = algorithm.minimize(problem, self._watch, **options)
+                else:
+                    optimizers[index] = Optimizer(
+                        problem, algorithm, compile=cell.compile, **options
+                    )
+        indices, failures = list(optimizers), {}
+        if len(optimizers) > 1:
+            stack = Stack(list(optimizers.values()), lambda i: self._noting_warnings(indices[i]))
+            stack.run(self._watch)
+            failures = stack.failures
+        for place, (index, optimizer) in enumerate(optimizers.items()):
             with self._failing(index):
-                if place in convoy.failures:
-                    raise convoy.failures[place]
-                results[index] = optimizers[index].result()
+                if place in failures:
+                    raise failures[place]
+                run(optimizer, Termination(), [lambda state: self._watch(state.evaluations)])
+                results[index] = result_with_warnings(optimizer, gives_advice=False)
         return results
 
     def _watch(self, used: float) -> None:
@@ -139,21 +137,8 @@ def _failure(cell: Cell, error: BaseException) -> CellOutcome:
 
 
 def _options(cell: Cell) -> dict[str, Any]:
-    return {key: cell.settings[key] for key in ("seeds", "evaluations", "dtype")}
-
-
-def _optimize(cell: Cell, problem: Problem, watch: Callable[[float], None]) -> Result:
-    algorithm, options = cell.method.build(), _options(cell)
-    if isinstance(algorithm, Rival):
-        return algorithm.minimize(problem, watch, device=cell.device, **options)
-    return minimize(
-        problem,
-        algorithm,
-        device=cell.device,
-        compile=cell.compile,
-        callback=lambda optimizer: watch(optimizer.evaluations_used),
-        **options,
-    )
+    keys = "seeds", "evaluations", "snapshots", "dtype"
+    return {key: cell.settings[key] for key in keys} | {"device": cell.device}
 
 
 def _stored_form(cell: Cell, problem: Problem, result: Result, seconds: float) -> bytes:

@@ -1,6 +1,7 @@
 """Reads the `initial` argument: the points that each seed starts from."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,38 +20,38 @@ from torchpps.results.run import Found, Run, Solutions, best_of, settings_of, to
 from torchpps.results.scoring import Scoring
 
 
-class Known(NamedTuple):
+class StartPoints(NamedTuple):
     """One seed's start points in float64, and what an earlier run found there, if one did."""
 
     x: Tensor
-    found: Found | None = None
+    earlier: Found | None = None
     run: Run | None = None  # That run, or one of its result.
     scoring: Scoring | None = None
 
 
-def starting_points(initial: Any, problem: Problem, seeds: Sequence[int]) -> list[Known]:
+def read_start_points(initial: Any, problem: Problem, seeds: Sequence[int]) -> list[StartPoints]:
     """A seed resumes its own run of a result, and otherwise the best of all its runs."""
     if isinstance(initial, str | os.PathLike):
         if not _is_stored(initial):
-            return [Known(_from_file(initial, problem))] * len(seeds)
+            return [StartPoints(_from_file(initial, problem))] * len(seeds)
         initial = load(initial)
     if isinstance(initial, Run):
         found = best_of(initial)
         if settings := settings_of(initial):
             found = found._replace(x=_renumbered(found.x, settings, problem))
-        return [Known(_checked(found.x, problem), found, initial)] * len(seeds)
+        return [StartPoints(_checked(found.x, problem), found, initial)] * len(seeds)
     if not isinstance(initial, Result):
-        return [Known(_from_memory(initial, problem))] * len(seeds)
+        return [StartPoints(_from_memory(initial, problem))] * len(seeds)
     own = {run.seed: run for run in initial if len(run.least_violated.x)}
     shared = merged(initial)
     shared = shared if len(shared.x) else together([best_of(run) for run in initial])
 
-    def known(run: Run, found: Found) -> Known:
+    def of_run(run: Run, found: Found) -> StartPoints:
         x = _renumbered(found.x, initial.settings, problem)
-        return Known(_checked(x, problem), found._replace(x=x), run, scoring_of(initial))
+        return StartPoints(_checked(x, problem), found._replace(x=x), run, scoring_of(initial))
 
     return [
-        known(own[s], best_of(own[s])) if s in own else known(initial[0], shared) for s in seeds
+        of_run(own[s], best_of(own[s])) if s in own else of_run(initial[0], shared) for s in seeds
     ]
 
 
@@ -142,4 +143,11 @@ def _checked(
             f"{place(row)} has {problem.variable_names[column]} = {x[row, column]:g}, "
             f"{'not among its choices' if column in problem.choices else rule}; move or drop it"
         )
+    integers = list(problem.integers)
+    is_fraction = (x - x.round())[:, integers].abs() > 1e-3
+    if is_fraction.any():
+        row, column = is_fraction.nonzero()[0].tolist()
+        name, value = problem.variable_names[integers[column]], x[row, integers[column]]
+        message = f"{place(row)} has {name} = {value:g}, which is rounded, as {name} is an integer"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return x

@@ -93,3 +93,22 @@ def test_an_algorithm_of_ones_own_gets_no_such_warning():
 
     problem = unit_problem(lambda x: x, 5)
     assert tp.minimize(problem, Mine(population=40), seeds=1, evaluations=40)[0].feasible
+
+
+@pytest.mark.parametrize("name", ["pps-auto", "pps-m2m", "nsga2-cdp"])
+def test_a_front_too_small_for_float32_within_its_bounds_gets_a_warning(name):
+    def messages(bound, dtype):
+        def function(x):
+            return [(x - 1).square().sum(1), (x - 3).square().sum(1)]
+
+        problem = tp.Problem(function, [-bound] * 5, [bound] * 5)
+        return " ".join(warned(problem, name, "cpu", generations=250, dtype=dtype)[1])
+
+    assert "use dtype float64" in messages(1e9, "float32")
+    assert "float64" not in messages(1e9, "float64") + messages(1e3, "float32")
+
+
+def test_a_study_gives_no_advice_to_swap_a_rival(tmp_path):
+    options = {"seeds": 1, "evaluations": 400, "population": 20, "jobs": 1, "progress": False}
+    with pytest.warns(RuntimeWarning, match="objectives, not 5, so its front may be poor$"):
+        tp.run_study([{"name": "mw4", "objectives": 5}], ["ccmo"], out=tmp_path, **options)

@@ -1,4 +1,4 @@
-"""The ways to make a child from its parents, and who those are."""
+"""The variation operators, and the choice of their parents."""
 
 import math
 from typing import NamedTuple
@@ -18,7 +18,7 @@ _LEAST_ARCHIVE_TO_MATE = 10
 _DECADES_RATIO = 1e3
 
 
-class Move(NamedTuple):
+class Operator(NamedTuple):
     """base + F (first - second) + G (guide - base) in some variables, then one is mutated.
 
     Each pair is the range of a log-uniform draw.
@@ -32,7 +32,7 @@ class Move(NamedTuple):
     mutation: tuple[float, float] = (1e-3, 1.0)  # As a share of the variable's range.
     is_relative: bool = False  # The mutation is a share of the value itself.
     swaps: bool = False  # Two variables exchange their places within their ranges.
-    descent: tuple[float, float] | None = None  # The length of a step down a model's slopes.
+    descent: tuple[float, float] | None = None  # The length of a step along a model's gradients.
     from_centre: bool = False  # It starts where the latest model was measured.
     is_random: bool = False
     floor: float = 1.0  # Weighs its least share. With 0, it is for the explorers alone.
@@ -40,13 +40,13 @@ class Move(NamedTuple):
 
 
 _ANY_RATE, _LONG, _SHORT = (0.0, 1.0), (0.03, 2.0), (3e-4, 0.03)
-MOVES = {
-    "differential": Move(factor=(0.3, 0.9), mutation_rate=0.15, explorer_share=0.15),
-    "small_differential": Move(factor=(0.02, 0.3)),
-    "guided": Move(factor=(0.3, 0.8), is_guided=True),
-    "sparse": Move(factor=(0.3, 1.0), rate=_ANY_RATE, explorer_share=0.35),
-    "copy": Move((1.0, 1.0), _ANY_RATE, copies=True, mutation_rate=0.5, mutation=(1e-3, 0.3)),
-    "cross": Move(
+OPERATORS = {
+    "differential": Operator(factor=(0.3, 0.9), mutation_rate=0.15, explorer_share=0.15),
+    "small_differential": Operator(factor=(0.02, 0.3)),
+    "guided": Operator(factor=(0.3, 0.8), is_guided=True),
+    "sparse": Operator(factor=(0.3, 1.0), rate=_ANY_RATE, explorer_share=0.35),
+    "copy": Operator((1.0, 1.0), _ANY_RATE, copies=True, mutation_rate=0.5, mutation=(1e-3, 0.3)),
+    "cross": Operator(
         (0.8, 1.2),
         (0.3, 0.6),
         copies=True,
@@ -54,18 +54,18 @@ MOVES = {
         mutation=(3e-3, 0.3),
         explorer_share=0.2,
     ),
-    "jump": Move(mutation=(0.08, 1.0), floor=3),
-    "nudge": Move(mutation=(1e-4, 0.08)),
-    "rescale": Move(mutation=(0.1, 100.0), is_relative=True, floor=0.6),
-    "swap": Move(swaps=True, floor=0.6),
-    "long_descent": Move(descent=_LONG, floor=0.6),
-    "short_descent": Move(descent=_SHORT, floor=0.6),
-    "long_line_search": Move(descent=_LONG, from_centre=True, floor=0.6),
-    "short_line_search": Move(descent=_SHORT, from_centre=True, floor=0.6),
-    "blend": Move(factor=(0.15, 0.5), is_guided=True, floor=0, explorer_share=0.3),
-    "random": Move(is_random=True, floor=0),
+    "jump": Operator(mutation=(0.08, 1.0), floor=3),
+    "nudge": Operator(mutation=(1e-4, 0.08)),
+    "rescale": Operator(mutation=(0.1, 100.0), is_relative=True, floor=0.6),
+    "swap": Operator(swaps=True, floor=0.6),
+    "long_descent": Operator(descent=_LONG, floor=0.6),
+    "short_descent": Operator(descent=_SHORT, floor=0.6),
+    "long_line_search": Operator(descent=_LONG, from_centre=True, floor=0.6),
+    "short_line_search": Operator(descent=_SHORT, from_centre=True, floor=0.6),
+    "blend": Operator(factor=(0.15, 0.5), is_guided=True, floor=0, explorer_share=0.3),
+    "random": Operator(is_random=True, floor=0),
 }
-DIFFERENTIAL, STAY, RANDOM = map(list(MOVES).index, ("differential", "long_descent", "random"))
+DIFFERENTIAL, STAY, RANDOM = map(list(OPERATORS).index, ("differential", "long_descent", "random"))
 
 
 class Traits(NamedTuple):
@@ -90,7 +90,7 @@ class Traits(NamedTuple):
 
 
 def tabulate(variables: int) -> Tensor:
-    """The `Traits` of each move, `(moves, traits)`."""
+    """The `Traits` of each operator, `(operators, traits)`."""
 
     def in_doublings(limits: tuple[float, float] | None) -> tuple[bool, float, float]:
         low, high = limits or (1, 1)
@@ -98,21 +98,21 @@ def tabulate(variables: int) -> Tensor:
 
     rows = [
         (
-            *in_doublings(move.factor),
-            *in_doublings((max(move.rate[0], 0.5 / variables), move.rate[1]))[1:],
-            *(move.copies, move.is_guided, move.mutation_rate),
-            *in_doublings(move.mutation)[1:],
-            *(move.is_relative, move.swaps),
-            *in_doublings(move.descent),
-            move.is_random,
+            *in_doublings(operator.factor),
+            *in_doublings((max(operator.rate[0], 0.5 / variables), operator.rate[1]))[1:],
+            *(operator.copies, operator.is_guided, operator.mutation_rate),
+            *in_doublings(operator.mutation)[1:],
+            *(operator.is_relative, operator.swaps),
+            *in_doublings(operator.descent),
+            operator.is_random,
         )
-        for move in MOVES.values()
+        for operator in OPERATORS.values()
     ]
     return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
 
-def traits_of(table: Tensor, move: Tensor) -> Traits:
-    return Traits(*table[move].unbind(2))
+def traits_of(table: Tensor, operator: Tensor) -> Traits:
+    return Traits(*table[operator].unbind(2))
 
 
 def spans_decades(box: Box) -> Tensor:
@@ -130,38 +130,38 @@ def rough_log2(x: Tensor) -> Tensor:
     return (2 * mantissa - 2) + exponent
 
 
-@fused(adapting.choose_family)
-def choose_family(
+@fused(adapting.choose_parents)
+def choose_parents(
     u: Tensor,
     own: Tensor,
     source: Tensor,
     is_far: Tensor,
     pools: Tensor,
-    standing: Tensor,
+    fitness: Tensor,
     members: Tensor,
 ) -> Tensor:
     """Each child's base, two mates and guide, `(runs, 4, children)`.
 
-    They count through the constrained line, the pushed line, the explorers and the archive.
+    They index the constrained and the pushed subpopulation, the explorers and the archive.
 
     Args:
         u: Eight uniforms a child, `(runs, 8, children)`.
-        own: Each child's place in a line.
-        source: The line or the archive that it is bred from.
+        own: Each child's place in a subpopulation.
+        source: The population that it is bred from, as an index into `SOURCES`.
         is_far: 1 where its mates may come from anywhere, and 0 where they are neighbours.
         pools: As in `Subproblems`.
-        standing: How good the points of all but the archive are, lower being better.
+        fitness: How good the points of all but the archive are, lower being better.
         members: How many points the archive holds, `(runs, 1)`.
     """
     runs, size, width = len(u), len(pools) // 2, pools.shape[1]
     u_pool, u_first, u_second, u_member = u[:, :4].unbind(1)
     pool = torch.where(is_far == 0, own, size + random.below(u_pool, size))
-    line = source % ARCHIVED * size
+    start = source % ARCHIVED * size
     places = torch.stack(random.distinct_pair(u_first, u_second, width), 1)
     places = torch.cat([places, random.below(u[:, -_GUIDE_ENTRANTS:], width)], 1)
-    met = pools.flatten()[pool[:, None] * width + places] + line[:, None]
+    met = pools.flatten()[pool[:, None] * width + places] + start[:, None]
     entrants = met[:, 2:]
-    winner = standing.gather(1, entrants.flatten(1)).view(runs, _GUIDE_ENTRANTS, -1).argmin(1)
+    winner = fitness.gather(1, entrants.flatten(1)).view(runs, _GUIDE_ENTRANTS, -1).argmin(1)
 
     # The archive is in the order of the first objective, so a stretch of it is a neighbourhood.
     member = random.below(u_member, members)
@@ -171,7 +171,7 @@ def choose_family(
     archived = torch.stack(random.distinct_pair(u_first, u_second, stretch), 1) + low[:, None]
     is_archived = (source == ARCHIVED) & (members > 0)
     mates_there = (is_archived & (members >= _LEAST_ARCHIVE_TO_MATE))[:, None]
-    base = torch.where(is_archived, ARCHIVED * size + member, own + line)
+    base = torch.where(is_archived, ARCHIVED * size + member, own + start)
     mates = torch.where(mates_there, ARCHIVED * size + archived, met[:, :2])
     return torch.cat([base[:, None], mates, entrants.gather(1, winner[:, None])], 1)
 
@@ -179,8 +179,8 @@ def choose_family(
 @fused(adapting.vary)
 def vary(
     x: Tensor,
-    family: Tensor,
-    move: Tensor,
+    parents: Tensor,
+    operator: Tensor,
     in_logs: Tensor,
     table: Tensor,
     u: Tensor,
@@ -188,17 +188,17 @@ def vary(
     box: Box,
     is_integer: Tensor,
 ) -> Tensor:
-    """The children of `family`, which are indices into `x`. A `move` that descends keeps its base.
+    """The children of `parents`, which index `x`. An `operator` that descends keeps its base.
 
     A child that is `in_logs` mixes the logarithms of the variables that span decades. `u` has
     eight uniforms a child. Whole numbers are rounded up or down at random.
     """
-    traits, variables = traits_of(table, move), x.shape[2]
+    traits, variables = traits_of(table, operator), x.shape[2]
     u_factor, u_rate, u_guide, u_site, u_other, *u_mutation = u.unbind(1)
-    parents = [take_rows(x, index) for index in family.unbind(1)]
-    base = parents[0]
-    parents[1] = torch.where(traits.copies[..., None] > 0, parents[3], parents[1])
-    parents[2] = torch.where(traits.copies[..., None] > 0, base, parents[2])
+    points = [take_rows(x, index) for index in parents.unbind(1)]
+    base = points[0]
+    points[1] = torch.where(traits.copies[..., None] > 0, points[3], points[1])
+    points[2] = torch.where(traits.copies[..., None] > 0, base, points[2])
     factor = traits.has_factor * rough_exp2(
         traits.factor_start + u_factor * traits.factor_doublings
     )
@@ -207,8 +207,8 @@ def vary(
         towards = (traits.is_guided * u_guide)[..., None] * (guide - base)
         return factor[..., None] * (first - second) + towards
 
-    shift = mixed(*parents)
-    logs = [rough_log2(each) for each in parents]
+    shift = mixed(*points)
+    logs = [rough_log2(each) for each in points]
     is_geometric = spans_decades(box) & (in_logs[..., None] == 1) & (shift != 0)
     child = torch.where(is_geometric, rough_exp2(logs[0] + mixed(*logs)), base + shift)
 

@@ -1,19 +1,19 @@
-// How pps-auto draws its choices, parents and moves.
+// How pps-auto draws its options, parents and offspring.
 #pragma once
 
 #include "breeding.h"
 
 namespace kernels {
 
-// A row of the table in algorithms/auto/moves.py.
+// A row of the table in algorithms/auto/operators.py.
 template <class T> struct Traits {
   T has_factor, factor_start, factor_doublings, rate_start, rate_doublings, copies, is_guided,
       mutation_rate, mutation_start, mutation_doublings, is_relative, swaps, descends, descent_start,
       descent_doublings, is_random;
 
-  static const Traits& of(View<T, 2> table, Index move) {
-    require(table.size(1) * sizeof(T) == sizeof(Traits) && 0 <= move && move < table.size(0));
-    return *reinterpret_cast<const Traits*>(table[move].data);
+  static const Traits& of(View<T, 2> table, Index operator_) {
+    require(table.size(1) * sizeof(T) == sizeof(Traits) && 0 <= operator_ && operator_ < table.size(0));
+    return *reinterpret_cast<const Traits*>(table[operator_].data);
   }
 };
 
@@ -48,33 +48,33 @@ template <class T> void draw(Run&, Rows<T> shares, Rows<T> u, Rows<Index> picks)
 }
 
 template <class T>
-void choose_family(Run&, Rows<T> u, Row<Index> own, Row<Index> source, Row<Index> is_far,
-                   Shared<Index, 2> pools, Row<T> standing, Row<Index> member_count,
-                   Rows<Index> family) {
+void choose_parents(Run&, Rows<T> u, Row<Index> own, Row<Index> source, Row<Index> is_far,
+                    Shared<Index, 2> pools, Row<T> fitness, Row<Index> member_count,
+                    Rows<Index> parents) {
   constexpr Index kArchived = 3, kLeastArchiveToMate = 10;
   Index size = pools.size(0) / 2, width = pools.size(1), members = member_count[0];
-  u.expect(8, own.size()), standing.expect(kArchived * size);
+  u.expect(8, own.size()), fitness.expect(kArchived * size);
   for (Index i = 0; i < own.size(); ++i) {
     auto mate = [&](Index among, auto name) {
       Index first = below(u[1][i], among), second = below(u[2][i], among - 1);
-      family[1][i] = name(first), family[2][i] = name(second + (second >= first));
+      parents[1][i] = name(first), parents[2][i] = name(second + (second >= first));
     };
     const Index* pool = pools[is_far[i] ? size + below(u[0][i], size) : own[i]].data;
-    Index line = source[i] % kArchived * size, guide = pool[below(u[4][i], width)] + line;
+    Index start = source[i] % kArchived * size, guide = pool[below(u[4][i], width)] + start;
     for (int entrant = 5; entrant < 8; ++entrant) {
-      Index other = pool[below(u[entrant][i], width)] + line;
-      guide = standing[other] < standing[guide] ? other : guide;
+      Index other = pool[below(u[entrant][i], width)] + start;
+      guide = fitness[other] < fitness[guide] ? other : guide;
     }
     bool is_archived = source[i] == kArchived && members > 0;
     Index member = below(u[3][i], members);
-    family[0][i] = is_archived ? kArchived * size + member : own[i] + line;
-    family[3][i] = guide;
+    parents[0][i] = is_archived ? kArchived * size + member : own[i] + start;
+    parents[3][i] = guide;
     if (is_archived && members >= kLeastArchiveToMate) {
       Index reach = is_far[i] ? members : 4 + below(u[0][i] * u[0][i], members / 4);
       Index low = std::max<Index>(member - reach, 0);
       mate(std::min(member + reach + 1, members) - low, [&](Index k) { return kArchived * size + low + k; });
     } else {
-      mate(width, [&](Index k) { return pool[k] + line; });
+      mate(width, [&](Index k) { return pool[k] + start; });
     }
   }
 }
@@ -101,11 +101,11 @@ T mutated(T value, const Traits<T>& traits, const Box<T>& box, Index j, bool is_
 }
 
 template <class T>
-void vary(Run& run, Rows<T> x, Rows<Index> family, Row<Index> move, Row<Index> in_logs,
+void vary(Run& run, Rows<T> x, Rows<Index> parents, Row<Index> operator_, Row<Index> in_logs,
           Shared<T, 2> table, Rows<T> u, Row<Index> coin_key, Rows<T> lower, Rows<T> upper,
           Rows<T> span, Rows<bool> is_integer, Rows<T> children) {
-  Index count = move.size(), n = x.size(1), wide_count = 0;
-  family.expect(4, count), u.expect(8, count), is_integer.expect(1, n);
+  Index count = operator_.size(), n = x.size(1), wide_count = 0;
+  parents.expect(4, count), u.expect(8, count), is_integer.expect(1, n);
   Box<T> box(lower, upper, span, n);
   const bool* is_whole = is_integer.data;
   bool has_integers = std::count(is_whole, is_whole + n, true);
@@ -115,10 +115,10 @@ void vary(Run& run, Rows<T> x, Rows<Index> family, Row<Index> move, Row<Index> i
   const std::uint8_t* coins = coins_of(run, coin_key[0], (1 + has_integers) * count * n);
 
   for (Index i = 0; i < count; ++i) {
-    const Traits<T>& traits = Traits<T>::of(table, move[i]);
+    const Traits<T>& traits = Traits<T>::of(table, operator_[i]);
     auto parent = [&](int role) {
-      require(0 <= family[role][i] && family[role][i] < x.size(0));
-      return x[family[role][i]].data;
+      require(0 <= parents[role][i] && parents[role][i] < x.size(0));
+      return x[parents[role][i]].data;
     };
     const T *base = parent(0), *guide = parent(3);
     const T *first = traits.copies ? guide : parent(1), *second = traits.copies ? base : parent(2);
@@ -162,5 +162,5 @@ void vary(Run& run, Rows<T> x, Rows<Index> family, Row<Index> move, Row<Index> i
 }  // namespace kernels
 
 KERNEL(draw)
-KERNEL(choose_family)
+KERNEL(choose_parents)
 KERNEL(vary)

@@ -1,4 +1,4 @@
-"""Adaptation by success: each option is taken by the square of what it has paid lately."""
+"""Adaptive operator selection: an option's share follows the square of its recent success."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,12 +9,12 @@ from torch import Tensor
 from torchpps.kernels import adapting, fused
 from torchpps.ops.points import ordered_sum
 
-_DECAY = 0.93  # What is left of a record after each generation.
-_PACE_DECAY = 0.9
+_DECAY = 0.93  # What is left of the credit after each generation.
+_MEAN_DECAY = 0.9
 _PRIOR_USES = 3  # An option starts as if it had been used this often, with average success.
 
 
-class Menu(NamedTuple):
+class Options(NamedTuple):
     """A row of options for each decision, `(decisions, options)`."""
 
     floors: Tensor  # The least share of each.
@@ -23,7 +23,7 @@ class Menu(NamedTuple):
     adapts: bool
 
 
-class Record(NamedTuple):
+class Credit(NamedTuple):
     """What each option has gained and cost lately, `(runs, decisions, options)`."""
 
     gains: Tensor
@@ -31,19 +31,19 @@ class Record(NamedTuple):
     shares: Tensor
 
 
-def make_menu(floors: Sequence[Sequence[float | None]], adapts: bool) -> Menu:
+def make_options(floors: Sequence[Sequence[float | None]], adapts: bool) -> Options:
     """From each decision's least shares, with None for an option that is not on offer."""
     width = max(map(len, floors))
     rows = [[-1.0 if each is None else each for each in row] for row in floors]
     padded = [row + [-1.0] * (width - len(row)) for row in rows]
     table = torch.tensor(padded, dtype=torch.float64, device="cpu")
     spare = (1 - table.clamp(min=0).sum(1, keepdim=True)).clamp(min=0)
-    return Menu(table.clamp(min=0), (table >= 0).double(), spare, adapts)
+    return Options(table.clamp(min=0), (table >= 0).double(), spare, adapts)
 
 
-def first_record(menu: Menu, runs: int) -> Record:
-    nothing = menu.floors.new_zeros(runs, *menu.floors.shape)
-    return _with_shares(nothing, nothing, menu)
+def first_credit(options: Options, runs: int) -> Credit:
+    nothing = options.floors.new_zeros(runs, *options.floors.shape)
+    return _with_shares(nothing, nothing, options)
 
 
 @fused(adapting.draw)
@@ -53,29 +53,29 @@ def draw(shares: Tensor, u: Tensor) -> Tensor:
     return (ends[..., None, :] < (u * ends[..., -1:])[..., None]).sum(3)
 
 
-def learn(record: Record, menu: Menu, picks: Tensor, gain: Tensor, counts: Tensor) -> Record:
+def learn(credit: Credit, options: Options, picks: Tensor, gain: Tensor, counts: Tensor) -> Credit:
     """Credits each child's `gain` to its `picks`, where it `counts`.
 
-    Every generation has the same weight, and the root keeps one lucky child from deciding.
+    Every generation has the same weight, and the square root keeps one lucky child from deciding.
     """
-    if not menu.adapts:
-        return record
+    if not options.adapts:
+        return credit
     counts = counts.to(gain.dtype)
-    credit = gain.sqrt() * counts
-    credit = credit / (credit.mean(1, keepdim=True) + 1e-20)
+    reward = gain.sqrt() * counts
+    reward = reward / (reward.mean(1, keepdim=True) + 1e-20)
     gains, uses = (
         (old * _DECAY).scatter_add_(2, picks, new[:, None].expand_as(picks))
-        for old, new in ((record.gains, credit), (record.uses, counts))
+        for old, new in ((credit.gains, reward), (credit.uses, counts))
     )
-    return _with_shares(gains, uses, menu)
+    return _with_shares(gains, uses, options)
 
 
-def running_mean(pace: Tensor, gain: Tensor) -> Tensor:
+def running_mean(improvement: Tensor, gain: Tensor) -> Tensor:
     """The mean `gain` of a child over the last ten generations or so."""
-    return _PACE_DECAY * pace + (1 - _PACE_DECAY) * gain.mean(1, keepdim=True)
+    return _MEAN_DECAY * improvement + (1 - _MEAN_DECAY) * gain.mean(1, keepdim=True)
 
 
-def _with_shares(gains: Tensor, uses: Tensor, menu: Menu) -> Record:
+def _with_shares(gains: Tensor, uses: Tensor, options: Options) -> Credit:
     usual = (ordered_sum(gains) + 1e-9) / (ordered_sum(uses) + 1)
-    rates = ((gains / usual + _PRIOR_USES) / (uses + _PRIOR_USES)).square() * menu.offered
-    return Record(gains, uses, menu.floors + menu.spare * rates / ordered_sum(rates))
+    rates = ((gains / usual + _PRIOR_USES) / (uses + _PRIOR_USES)).square() * options.offered
+    return Credit(gains, uses, options.floors + options.spare * rates / ordered_sum(rates))

@@ -1,6 +1,7 @@
 """Start points, and more budget for a finished result."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,16 @@ import pytest
 import torch
 
 import torchpps as tp
-from tests.helpers import assert_same_results, every_algorithm, line, solve, unit_problem
+from tests.helpers import (
+    assert_same_results,
+    assert_same_runs,
+    every_algorithm,
+    line,
+    solve,
+    unit_problem,
+)
+from torchpps.algorithms import get_algorithm
+from torchpps.engine.optimizer import state_of
 from torchpps.results.merging import no_worse_than
 from torchpps.results.run import Found, best_solutions
 from torchpps.results.scoring import Scoring
@@ -55,10 +65,77 @@ def test_more_budget_never_makes_the_front_worse(name, device, old):
         torch.testing.assert_close(after.outputs.ge[:, 0], after.x[:, 0] - 0.2)
 
 
-def test_a_small_first_batch_keeps_all_of_an_earlier_front_at_no_cost(old):
-    new = guess(old, evaluations=6)
-    for before, after in zip(old, new, strict=True):
+def test_all_of_an_earlier_front_is_evaluated_and_kept(old):
+    for before, after in zip(old, guess(old, evaluations=48), strict=True):
         torch.testing.assert_close(after.f, before.f)
+
+
+def test_a_budget_too_small_for_the_start_points_gets_a_warning(old):
+    with pytest.warns(RuntimeWarning, match="room for 6 of 40 start points"):
+        new = guess(old, evaluations=6)
+    for before, after in zip(old, new, strict=True):
+        torch.testing.assert_close(after.f.amin(0), before.f.amin(0))
+
+
+@pytest.mark.parametrize("change", ["a slightly higher cost", "a narrow keep-out zone"])
+def test_a_change_that_a_sample_cannot_show_reaches_every_point(change):
+    def function(x, rise=0.0, zone=2.0):
+        f = line(x).f + x.new_tensor([1e5 + rise, 0])
+        return tp.Evaluation(f, ge=((x[:, 0] - zone).abs() - 0.03).clamp(max=1e-3))
+
+    first = solve(unit_problem(function), "pps-plus", "cpu", dtype="float64")
+    changed = partial(function, **({"rise": 0.5} if "cost" in change else {"zone": 0.5}))
+    for run in guess(first, changed, dtype="float64"):
+        again = changed(run.x)
+        assert torch.equal(run.f, again.f)
+        assert len(run.f) > 30
+        assert (again.violation == 0).all()
+
+
+@every_algorithm
+def test_a_seed_ignores_the_sizes_of_the_other_runs(name):
+    problem, options = unit_problem(variables=12), {"evaluations": 1500, "device": "cpu"}
+    first = tp.minimize(problem, "pps-auto", seeds=4, evaluations=500, device="cpu")
+    sizes = [len(run.f) for run in first]
+    assert 20 < min(sizes) < max(sizes)
+    algorithm = get_algorithm(name, population=20)
+    together = tp.minimize(problem, algorithm, seeds=4, initial=first, **options)
+    for seed in {sizes.index(min(sizes)), sizes.index(max(sizes))}:
+        alone = tp.minimize(problem, algorithm, seeds=[seed], initial=first, **options)
+        assert_same_runs(alone, [together[seed]])
+
+
+@pytest.mark.parametrize("variables", [4, 12], ids=["finite differences", "autograd"])
+def test_start_points_leave_pps_autos_jacobian_true(variables):
+    weights = torch.arange(1.0, variables + 1, dtype=torch.float64)
+    problem = unit_problem(lambda x: [(x * weights).sum(1), -x[:, 0]], variables)
+    initial = np.random.default_rng(0).random((70, variables))
+    options = {"seeds": 2, "evaluations": 2000, "dtype": "float64", "device": "cpu"}
+    optimizer = tp.Optimizer(problem, "pps-auto", initial=initial, **options)
+    for _ in range(12):
+        optimizer.tell(problem.evaluate(optimizer.ask()))
+        memory = state_of(optimizer).runs.memory
+        for normal in memory.models.normals[:, :, 0].flatten(0, 1):
+            assert not normal.any() or torch.allclose(normal, weights / weights.norm())
+    assert memory.models.normals[:, :, 0].all()
+
+
+def test_an_algorithm_is_told_which_children_are_start_points():
+    told = []
+
+    class Listening(Guessing):
+        def tell(self, state, note, children, context):
+            told.append(None if context.injected is None else context.injected[0].tolist())
+            return children, None
+
+    tp.minimize(unit_problem(), Listening(), seeds=1, evaluations=36, initial=torch.eye(14, 3))
+    assert told == [[True] * 6, [True] * 2 + [False] * 4, None, None, None]
+
+
+def test_a_fraction_for_an_integer_gets_a_warning():
+    problem = tp.Problem(None, [0, 0], [1, 100], integers=[1])
+    with pytest.warns(RuntimeWarning, match="x1 = 80.5, which is rounded"):
+        assert tp.Optimizer(problem, initial=[0.5, 80.5], seeds=1).ask()[0, 0, 1] == 80
 
 
 def test_points_beyond_the_first_batch_are_evaluated_later(old):

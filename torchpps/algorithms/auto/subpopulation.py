@@ -1,4 +1,4 @@
-"""A line of search: one point for each weight, which the children in its direction compete for."""
+"""A subpopulation as in MOEA/D: a point for each weight, which nearby offspring compete for."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from torchpps.ops.directions import simplex_weights
 from torchpps.ops.points import Points, sum_rows, take_columns, take_from
 
 _FARTHEST = 1e9
-# A line's scale is at least these shares of its whole extent, and of what is known of the front's.
+# The scale is at least these shares of the members' extent, and of the known front's.
 _LEAST_SCALE, _LEAST_KNOWN_SCALE = 0.02, 0.5
 _MIXING = 0.02  # Each objective takes on this share of their mean, so no point hugs an axis.
 _SHIFT = 0.025  # The outer weights then aim past the front's ends, and draw them out.
@@ -26,10 +26,10 @@ class Weights(NamedTuple):
     slack: float  # How much worse a point of the front can look by lying between two weights.
 
 
-class Contest(NamedTuple):
-    line: Points
+class Selection(NamedTuple):
+    members: Points
     ideal: Tensor
-    standing: Tensor  # Of each point of the line: its penalty, or if it has none, below 0.
+    fitness: Tensor  # Of each member: its penalty, or if it has none, below 0.
     gain: Tensor  # For each child, the sum of the relative improvements that it made.
     is_promising: Tensor  # Whether a child would be wanted if it were feasible.
 
@@ -52,8 +52,8 @@ def make_weights(size: int, objectives: int) -> Weights:
     )
 
 
-def compete(
-    line: Points,
+def select(
+    members: Points,
     children: Points,
     known_best: Tensor,
     epsilon: Tensor,
@@ -61,31 +61,31 @@ def compete(
     weights: Weights,
     own: Tensor,
     u_turn: Tensor,
-) -> Contest:
-    """A violation up to `epsilon` is forgiven. `known_best` and `known_worst` bound the scale.
+) -> Selection:
+    """A violation up to `epsilon` counts as 0. `known_best` and `known_worst` bound the scale.
 
     With one objective there are no directions, and a child competes at its `own` place.
     """
-    size, objectives = line.x.shape[1], line.f.shape[1]
-    offsets, penalty, ideal = _measure(
-        line.values, children.values, known_best, known_worst, epsilon
+    size, objectives = members.x.shape[1], members.f.shape[1]
+    offsets, penalty, ideal = _normalized(
+        members.values, children.values, known_best, known_worst, epsilon
     )
     home = own if objectives == 1 else lookup.weight_towards(offsets[..., size:], weights.tree)
     subproblems, limit = weights.subproblems, min(objectives, 3)
-    holders = decomposition.replacements(offsets, penalty, subproblems, home, u_turn, limit)
-    verdict = _judge(offsets, penalty, subproblems.inverse_weights, home, holders, weights.slack)
-    return Contest(take_from(line, children, holders), ideal, *verdict)
+    winners = decomposition.replacements(offsets, penalty, subproblems, home, u_turn, limit)
+    credit = _credit(offsets, penalty, subproblems.inverse_weights, home, winners, weights.slack)
+    return Selection(take_from(members, children, winners), ideal, *credit)
 
 
-@fused(adapting.measure_line)
-def _measure(
-    line: Tensor, children: Tensor, known_best: Tensor, known_worst: Tensor, epsilon: Tensor
+@fused(adapting.normalize_subpopulation)
+def _normalized(
+    members: Tensor, children: Tensor, known_best: Tensor, known_worst: Tensor, epsilon: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """From the `values` of both: their offsets from the ideal point, penalties, and that point.
 
     An infeasible child does not move the ideal point, or all directions would collapse into one.
     """
-    both, size = torch.cat([line, children], dim=2), line.shape[2]
+    both, size = torch.cat([members, children], dim=2), members.shape[2]
     f, penalty = both[:, :-2], both[:, -1].where(both[:, -1] > epsilon, 0.0)
     feasible = f[..., size:].where(penalty[:, None, size:] == 0, torch.inf)
     ideal = torch.minimum(known_best, scaling.best(f[..., :size])).minimum(scaling.best(feasible))
@@ -96,16 +96,16 @@ def _measure(
     return offsets + (_MIXING / f.shape[1] * sum_rows(offsets) + _SHIFT)[:, None], penalty, ideal
 
 
-@fused(adapting.judge_line)
-def _judge(
-    offsets: Tensor, penalty: Tensor, inverse: Tensor, home: Tensor, holders: Tensor, slack: float
+@fused(adapting.credit_offspring)
+def _credit(
+    offsets: Tensor, penalty: Tensor, inverse: Tensor, home: Tensor, winners: Tensor, slack: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    size = holders.shape[1]
+    size = winners.shape[1]
     old = decomposition.tchebycheff(offsets[..., :size], inverse)
-    new = decomposition.tchebycheff(take_columns(offsets, holders), inverse)
-    old_penalty, new_penalty = penalty[:, :size], penalty.gather(1, holders)
+    new = decomposition.tchebycheff(take_columns(offsets, winners), inverse)
+    old_penalty, new_penalty = penalty[:, :size], penalty.gather(1, winners)
     left = torch.where(old_penalty > 0, new_penalty / old_penalty, new / old)
-    gain = torch.zeros_like(penalty).scatter_add_(1, holders, (1 - left).where(left < 1, 0.0))
+    gain = torch.zeros_like(penalty).scatter_add_(1, winners, (1 - left).where(left < 1, 0.0))
     offered = decomposition.tchebycheff(offsets[..., size:], inverse[:, home].transpose(0, 1))
     is_promising = (offered < old.gather(1, home) * (1 + slack)) | (old_penalty.gather(1, home) > 0)
     return new_penalty.where(new_penalty > 0, -new.reciprocal()), gain[:, size:], is_promising

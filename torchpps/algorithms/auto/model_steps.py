@@ -1,4 +1,4 @@
-"""Pulls children onto a model of the constraints, and down a model of the objectives."""
+"""Projects offspring onto the linearized constraints, and down the linearized objectives."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms.auto.models import Models, nearest_model
-from torchpps.algorithms.auto.moves import rough_exp2, traits_of
-from torchpps.algorithms.base import Context, Task
+from torchpps.algorithms.auto.operators import rough_exp2, traits_of
+from torchpps.algorithms.base import Context
+from torchpps.algorithms.config import Task
 from torchpps.kernels import fused, projecting
 from torchpps.ops import projection, random
 from torchpps.ops.points import Points, ordered_sum, take_rows
@@ -16,40 +17,40 @@ from torchpps.ops.variation import Box, clip
 _FIRST_MARGIN, _CORRECTION_MARGIN = 0.003, 0.1
 _ROUNDING_MARGIN = {torch.float32: 4e-6, torch.float64: 1e-10}
 _LARGEST_MULTIPLIER = 1e3
-_INSISTENCE_DOUBLINGS = 7
+_MULTIPLIER_DOUBLINGS = 7
 _MOST_CONCESSION = 2.0
 _TURNS_A_ROW, _MOST_TURNS = 4, 24
 _REPAIRS = 12
 _TIE_BREAK = 0.04
 
 
-class Orders(NamedTuple):
+class Goals(NamedTuple):
     """What each child is to do, `(runs, children)`."""
 
-    move: Tensor
-    heeds: Tensor  # Whether it is to meet the constraints.
+    operator: Tensor
+    enforces: Tensor  # Whether it is to meet the constraints.
     corrects: Tensor  # Whether it is a second try, which does nothing else.
 
 
-def pull(
+def apply(
     x: Tensor,
     base: Points,
-    orders: Orders,
+    goals: Goals,
     models: Models,
     table: Tensor,
     box: Box,
     task: Task,
     context: Context,
 ) -> Tensor:
-    """The children `x`, each moved from its `base`, after they have followed their orders."""
+    """The children `x`, each moved from its `base`, after the steps that their `goals` ask for."""
     runs, children, variables = x.shape
     (u,) = random.uniforms(context.key, [children * (task.objectives + 2)], x.dtype, purpose=3)
     model = nearest_model(base.x, models.centre, models.scale)
     inside = _ROUNDING_MARGIN[x.dtype]
     tables = models.own, models.mixing, table
-    limits = _rows(u.view(runs, children, -1), base.constraints, model, *tables, *orders, inside)
+    limits = _limits(u.view(runs, children, -1), base.constraints, model, *tables, *goals, inside)
     rows = projection.Rows(models.normals, model, *limits)
-    margin = x.new_full((), _CORRECTION_MARGIN).where(orders.corrects, _FIRST_MARGIN)
+    margin = x.new_full((), _CORRECTION_MARGIN).where(goals.corrects, _FIRST_MARGIN)
     turns = min(_TURNS_A_ROW * (task.objectives + task.constraints), _MOST_TURNS)
     wanted = projection.project(x, base.x, models.scale, box, rows, margin, turns)
     x = clip(wanted, box.lower, box.upper)
@@ -63,7 +64,7 @@ def pull(
         return x
     first = task.objectives
     factor = take_rows(models.whole_factor[..., first:], model)
-    weight = factor.sign() * orders.heeds[..., None]
+    weight = factor.sign() * goals.enforces[..., None]
     value, normals = base.constraints.nan_to_num(0.0, 0.0, 0.0) * factor, models.whole_normals
     counts = projection.Rows(
         normals[:, :, first:], model, value, -weight * context.is_equality, weight
@@ -78,16 +79,16 @@ def pull(
     return clip(wanted, box.lower, box.upper)
 
 
-@fused(projecting.pull_rows)
-def _rows(
+@fused(projecting.step_limits)
+def _limits(
     u: Tensor,
     constraints: Tensor,
     model: Tensor,
     own: Tensor,
     mixing: Tensor,
     table: Tensor,
-    move: Tensor,
-    heeds: Tensor,
+    operator: Tensor,
+    enforces: Tensor,
     corrects: Tensor,
     inside: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -96,21 +97,21 @@ def _rows(
     A descent asks each objective for a random gain, and half let some get worse, so that they
     slide along the front. Where that cannot be had, the limits make it a step down a weighted sum.
     """
-    traits, own = traits_of(table, move), take_rows(own, model)
+    traits, own = traits_of(table, operator), take_rows(own, model)
     objectives, rows, equalities = u.shape[2] - 2, own.shape[2], mixing.shape[3]
-    u_length, u_insistence, u_gains = u[..., 0], u[..., 1:2], u[..., 2:]
+    u_length, u_multiplier, u_gains = u[..., 0], u[..., 1:2], u[..., 2:]
     length = rough_exp2(traits.descent_start + u_length * traits.descent_doublings)
     length = (length * traits.descends).masked_fill(corrects, 0)[..., None]
-    concession = (_MOST_CONCESSION if objectives > 1 else 0.0) * (2 * u_insistence - 1).clamp(min=0)
+    concession = (_MOST_CONCESSION if objectives > 1 else 0.0) * (2 * u_multiplier - 1).clamp(min=0)
     gains = length * (u_gains - concession * (1 - u_gains))
-    insistence = length * u_gains * rough_exp2(_INSISTENCE_DOUBLINGS * u_insistence)
+    multiplier = length * u_gains * rough_exp2(_MULTIPLIER_DOUBLINGS * u_multiplier)
 
     known = constraints.nan_to_num(0.0, 0.0, 0.0)
     is_equality = torch.arange(objectives, rows, device=u.device) >= rows - equalities
     mixed = projection.of_model(mixing[:, :, objectives:], model)
     mixed = ordered_sum(mixed * known[:, :, None, known.shape[2] - equalities :])[..., 0]
     value = known * own[..., objectives:] + mixed + inside * (~is_equality).to(u.dtype)
-    strength = _LARGEST_MULTIPLIER * heeds.to(u.dtype)[..., None].expand_as(value)
-    most = torch.cat([insistence, strength], dim=2) * own.sign()
+    strength = _LARGEST_MULTIPLIER * enforces.to(u.dtype)[..., None].expand_as(value)
+    most = torch.cat([multiplier, strength], dim=2) * own.sign()
     least = torch.cat([torch.zeros_like(gains), -most[..., objectives:] * is_equality], dim=2)
     return torch.cat([gains, value], dim=2), least, most

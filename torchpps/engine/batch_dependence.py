@@ -7,10 +7,13 @@ points of two generations have values far apart does one small call settle the m
 import torch
 from torch import Tensor
 
-from torchpps.engine.course import Course
-from torchpps.engine.outcome import signed_values
+from torchpps.engine.evaluator import Evaluator
+from torchpps.engine.state import OptimizerState
+from torchpps.ops.points import Points
 from torchpps.problem.evaluation import Evaluation
 from torchpps.problem.outputs import OutputSpec
+from torchpps.problem.problem import is_pointwise
+from torchpps.problem.signs import signed_values
 
 _MOST_POINTS = 300
 _FAIR_SAMPLE = 20  # Fewer points understate a range.
@@ -20,33 +23,39 @@ _STEEP = 15
 _ROUNDING = 1e-4
 
 
-class ConsistencyCheck:
-    """Looks at the first run, in the generations that are snapshots."""
+class BatchDependenceCheck:
+    """Looks at the first run, in the generations that are snapshots.
 
-    def __init__(self, course: Course) -> None:
-        self._course = course
+    Attributes:
+        warnings: By topic.
+    """
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        problem, self._evaluator = evaluator.problem, evaluator
         self._ranges: Tensor | None = None
-        self._is_settled = False
+        self._is_settled = problem.noisy or is_pointwise(problem) or evaluator.is_built_in
+        self.warnings: dict[str, str] = {}
 
-    def look(self, x: Tensor, evaluation: Evaluation) -> None:
-        """Call this before the generation is told."""
-        course = self._course
-        if self._is_settled or course.generation not in course.schedule.snapshots:
+    def look(self, state: OptimizerState | None, x: Tensor, evaluation: Evaluation) -> None:
+        """`state` is that before the generation whose points are `x`."""
+        if self._is_settled or (
+            state and state.generation not in state.search.setup.schedule.snapshots
+        ):
             return
         values = self._values(evaluation)[0, :_MOST_POINTS].cpu().double()
-        if self._ranges is None or self._ranges.shape != values.shape[1:]:
+        if state is None or self._ranges is None or self._ranges.shape != values.shape[1:]:
             self._ranges = _ranges(values)
             return
-        self._ranges = self._ranges.maximum(_ranges(values))
-        if self._is_suspect(x[0, :_MOST_POINTS].detach(), values, self._ranges):
+        ranges = self._ranges = self._ranges.maximum(_ranges(values))
+        if self._is_suspect(x[0, :_MOST_POINTS].detach(), values, ranges, state.runs.population):
             self._is_settled = True
-            self._settle(x.detach(), evaluation, self._ranges)
+            self._settle(state, x.detach(), evaluation, ranges)
 
     def _values(self, evaluation: Evaluation) -> Tensor:
-        return signed_values(evaluation, self._course.problem.maximize)
+        return signed_values(evaluation, self._evaluator.problem.maximize).detach()
 
-    def _is_suspect(self, x: Tensor, values: Tensor, ranges: Tensor) -> bool:
-        space, parents = self._course.search.space, self._course.started().runs.state.population
+    def _is_suspect(self, x: Tensor, values: Tensor, ranges: Tensor, parents: Points) -> bool:
+        space = self._evaluator.space
         earlier = torch.cat([parents.f[0].T, parents.constraints[0]], dim=1)[:_MOST_POINTS]
         if earlier.shape[1] != values.shape[1]:
             return False
@@ -63,12 +72,17 @@ class ConsistencyCheck:
         change = (new - old).abs().nan_to_num(posinf=0.0)
         return bool((change > allowed).any())
 
-    def _settle(self, x: Tensor, evaluation: Evaluation, ranges: Tensor) -> None:
+    def _settle(
+        self, state: OptimizerState, x: Tensor, evaluation: Evaluation, ranges: Tensor
+    ) -> None:
         """Evaluates two points of each run again, on their own."""
-        problem, spec = self._course.problem, OutputSpec.of(evaluation)
         try:
             with torch.no_grad():
-                again = self._values(problem.evaluate(x[:, :2])).cpu().double()
+                again = (
+                    self._values(self._evaluator.evaluate(x[:, :2], state.generation))
+                    .cpu()
+                    .double()
+                )
         except Exception:  # A function may rely on the size of its batch, and the run must go on.
             return
         first = self._values(evaluation)[:, :2].cpu().double()
@@ -78,9 +92,9 @@ class ConsistencyCheck:
         is_changed = change > _ROUNDING * (ranges + first.abs())
         if is_changed.any():
             run, point, column = is_changed.nonzero()[0].tolist()
-            names = self._course.started().scoring.objective_names
-            name = [*names, *(name for _, name in spec.constraints)][column]
-            self._course.concerns["consistency"] = (
+            constraints = [name for _, name in OutputSpec.of(evaluation).constraints]
+            name = [*state.scoring.objective_names, *constraints][column]
+            self.warnings["batch dependence"] = (
                 f"the function's values depend on the batch or are noisy: {name} of one point "
                 f"changed by {change[run, point, column]:.3g} in another call, so look for a sum, "
                 "mean or norm that lacks its axis, or pass noisy=True to Problem"

@@ -1,0 +1,158 @@
+"""Three properties that must hold whichever features meet. A new feature is added to `FEATURES`.
+
+Every returned point has the function's own values, a resumed run equals an unbroken one, and a seed
+ignores its batch. TORCHPPS_TEST_MIXES sets how many seeded mixes are tried.
+"""
+
+import contextlib
+import os
+import random
+
+import numpy as np
+import pytest
+import torch
+
+import torchpps as tp
+from tests.helpers import assert_same_results, assert_same_runs
+from torchpps.algorithms import ALGORITHMS, get_algorithm
+from torchpps.engine.stacking import Stack
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+FEATURES = {
+    "log": 0.4,
+    "integers": 0.3,
+    "choices": 0.3,
+    "repair": 0.2,
+    "maximize": 0.4,
+    "equality": 0.3,
+    "third objective": 0.3,
+    "extras": 0.5,
+    "failures": 0.4,
+    "noise": 0.2,
+    "float64": 0.5,
+    "convergence": 0.3,
+}
+VARIABLES, SEEDS = 14, [5, 2, 9]
+
+
+class Mix:
+    def __init__(self, number):
+        self.draw = draw = random.Random(number)
+        self.has = {name for name, share in FEATURES.items() if draw.random() < share}
+        self.name = draw.choice(["pps-auto"] * 10 + list(ALGORITHMS))
+        kinds = (
+            ["torch"] if self.name == "pps-gradient" else ["torch", "torch", "numpy", "pointwise"]
+        )
+        self.kind, self.start = (
+            draw.choice(kinds),
+            draw.choice([None, None, "few", "many", "result"]),
+        )
+        budget = 1500 if self.name == "pps-auto" and self.kind == "torch" else 400
+        self.options = {"evaluations": budget + draw.randrange(20), "device": "cpu"}
+        self.options["dtype"] = "float64" if "float64" in self.has else "float32"
+        self.algorithm = get_algorithm(self.name, population=draw.choice([6, 9, 30]))
+
+    def values(self, x, shift):
+        """Only operations that round alike anywhere in a batch."""
+        rest = (x[:, 5:] / 100 - 0.6).square().sum(1) + (x[:, 1] / 100 - 0.1).square() + shift
+        f = [x[:, 0] + rest + x[:, 2] / 50, 1 - x[:, 0] + rest + x[:, 3] / 50]
+        f += [x[:, 4] + rest] * ("third objective" in self.has)
+        if "maximize" in self.has:
+            f[1] = -f[1]
+        if "failures" in self.has:
+            f[0] = f[0].where(x[:, 4] < 0.7, torch.nan)
+        return tp.Evaluation(
+            f,
+            ge=x[:, 0] - 0.2,
+            eq=x[:, 0] - x[:, 4] if "equality" in self.has else None,
+            tolerance=0.2,
+            extras={"twice": 2 * x[:, :2]} if "extras" in self.has else None,
+        )
+
+    def problem(self, shift=0.0):
+        def one_point(x):
+            found = self.values(torch.from_numpy(x)[None], shift)
+            parts = {kind: v[0] for kind in ("ge", "eq") if (v := getattr(found, kind)) is not None}
+            extras = {name: values[0] for name, values in found.extras.items()}
+            failed = found.f.isnan().any()
+            return (
+                None if failed else tp.Evaluation(found.f[0], **parts, tolerance=0.2, extras=extras)
+            )
+
+        def repair(x):
+            x[..., 6] = x[..., 5]
+            return x
+
+        make, function = {
+            "torch": (tp.Problem, lambda x: self.values(x, shift)),
+            "numpy": (tp.Problem.from_numpy, lambda x: self.values(torch.from_numpy(x), shift)),
+            "pointwise": (tp.Problem.from_pointwise, one_point),
+        }[self.kind]
+        return make(
+            function,
+            [0, 0.01, 0, 1, 0] + [0] * 9,
+            [1, 100, 9, 7, 1] + [100] * 9,
+            log=[1] * ("log" in self.has),
+            integers=[2] * ("integers" in self.has),
+            choices={3: [1, 2.5, 7]} if "choices" in self.has else None,
+            maximize=[1] * ("maximize" in self.has),
+            repair=repair if "repair" in self.has else None,
+            noisy="noise" in self.has,
+        )
+
+    def initial(self):
+        if self.start == "result":  # Of a function that has changed a little since.
+            options = self.options | {"evaluations": 300, "seeds": SEEDS[:2]}
+            return tp.minimize(self.problem(1e-6), "pps-auto", **options)
+        if self.start is None:
+            return None
+        count, problem = 3 if self.start == "few" else 70, self.problem()
+        u = np.random.default_rng(count).random((count, VARIABLES))
+        x = problem.lower.numpy() + u * (problem.upper - problem.lower).numpy()
+        x[:, 2], x[:, 3] = x[:, 2].round(), 2.5
+        return x
+
+
+@pytest.mark.parametrize("number", range(int(os.environ.get("TORCHPPS_TEST_MIXES", 30))))
+def test_a_mix_of_features(number, tmp_path):
+    mix = Mix(number)
+    print(mix.name, mix.kind, mix.start, mix.has)
+    problem, options = mix.problem(), mix.options | {"initial": mix.initial()}
+
+    def run(seeds=SEEDS, **more):
+        return tp.minimize(problem, mix.algorithm, seeds=seeds, **options, **more)
+
+    whole = run()
+    for each in whole:
+        x, f, violation = each.least_violated
+        again = problem.evaluate(x)
+        assert torch.equal(f, again.f)
+        assert torch.equal(violation, again.violation)
+        assert each.evaluations <= options["evaluations"]
+        assert ((x >= problem.lower) & (x <= problem.upper)).all()
+        assert "integers" not in mix.has or torch.equal(x[:, 2], x[:, 2].round())
+        assert "choices" not in mix.has or set(x[:, 3].tolist()) <= {1, 2.5, 7}
+        assert "repair" not in mix.has or torch.equal(x[:, 5], x[:, 6])
+        if each.feasible:
+            stored = each.outputs
+            torch.testing.assert_close((stored.ge, stored.eq), (again.ge, again.eq), rtol=0, atol=0)
+            torch.testing.assert_close(stored.extras, again.extras, rtol=0, atol=0)
+
+    place = mix.draw.randrange(len(SEEDS))
+    assert_same_runs(run([SEEDS[place]]), [whole[place]])
+
+    stop = {"stop_at_convergence": "convergence" in mix.has}
+    unbroken = run(**stop) if "convergence" in mix.has else whole
+    for last in sorted([*mix.draw.sample(range(1, 9), 2), mix.draw.randrange(9, 60)]):
+        run(checkpoint=tmp_path / "c", callback=lambda o, last=last: o.generation >= last, **stop)
+    resumed = run(checkpoint=tmp_path / "c", **stop)
+    assert_same_results(resumed, unbroken)
+    assert resumed.stop_reason == unbroken.stop_reason
+
+    if mix.start is None and mix.kind != "pointwise":
+        problems = mix.problem(0.5), problem
+        both = [tp.Optimizer(each, mix.algorithm, seeds=SEEDS, **options) for each in problems]
+        stack = Stack(both, lambda index: contextlib.nullcontext())
+        stack.run(lambda evaluations: None)
+        assert stack.failures == {}
+        assert_same_results(both[1].result(), whole)

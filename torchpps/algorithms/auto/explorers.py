@@ -1,0 +1,50 @@
+"""The explorers: a slow population, kept apart so that it can find other basins than the others."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.algorithms.auto.adaptation import running_mean
+from torchpps.algorithms.base import Context
+from torchpps.ops.points import Points, contenders, invalid_where, take_from
+from torchpps.ops.ranking import survivors
+
+_LEAST_SHARE, _MOST_SHARE = 0.2, 0.5
+_HALF_STALLED = (
+    0.1  # The share by which the subpopulations would improve, if they went on as long again.
+)
+_WARM_UP = 10  # Generations, in which the subpopulations do not count as stalled.
+_FIRST_RESTART = 120  # In offspring per point of the population. It doubles at each restart.
+
+
+class Explorers(NamedTuple):
+    points: Points  # The best first.
+    share: Tensor  # Of a generation's children. This and the rest are (runs, 1).
+    improvement: Tensor  # The subpopulations' relative improvement in a generation, lately.
+    age: Tensor  # Below 1, its children are random points.
+    restart_age: Tensor
+
+
+def start(first: Points, is_on: bool) -> Explorers:
+    ones = torch.ones_like(first.penalty[:, :1])
+    return Explorers(first, ones * (_LEAST_SHARE * is_on), ones * 0, ones, ones * _FIRST_RESTART)
+
+
+def after(
+    explorers: Explorers, children: Points, is_theirs: Tensor, gain: Tensor, context: Context
+) -> Explorers:
+    """NSGA-II's selection among their own children. Their share grows as `gain` fades."""
+    size, own = is_theirs.shape[1], invalid_where(children, ~is_theirs)
+    kept = survivors(*contenders(explorers.points, own), size, ordered=True, may_wait=False)
+    age = explorers.age + is_theirs.sum(1, keepdim=True, dtype=gain.dtype) / size
+    restarts = age > explorers.restart_age
+    improvement = running_mean(explorers.improvement, gain)
+    projected = improvement * ((context.progress * context.generations + _WARM_UP) / _HALF_STALLED)
+    return Explorers(
+        invalid_where(take_from(explorers.points, own, kept), restarts),
+        _LEAST_SHARE + (_MOST_SHARE - _LEAST_SHARE) / (1 + projected),
+        improvement,
+        age.masked_fill(restarts, 0),
+        torch.where(restarts, 2 * explorers.restart_age, explorers.restart_age),
+    )

@@ -1,0 +1,91 @@
+"""What the engine tells an algorithm before a run, and what the algorithm answers."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchpps.ops.archive import update_archive
+from torchpps.ops.points import Points, sum_columns
+
+
+class Task(NamedTuple):
+    """The sizes and kinds of a run, which are known once its first points have been evaluated."""
+
+    variables: int
+    objectives: int
+    constraints: int
+    equalities: int  # They are the last constraints.
+    children: int
+    generations: int
+    has_integers: bool
+    has_reals: bool
+    has_autograd: bool
+    has_kernels: bool
+
+    @property
+    def jacobian_cost(self) -> int:
+        """In evaluations, at one point: a forward pass, and a backward pass for each row."""
+        return 1 + self.objectives + self.constraints
+
+    @property
+    def gradient_check_cost(self) -> int:
+        """Of comparing one Jacobian with a central difference."""
+        return self.jacobian_cost + 3
+
+
+def total_violation(violations: Tensor, total: Tensor, scale: Tensor) -> Tensor:
+    return total
+
+
+def relative_violation(violations: Tensor, total: Tensor, scale: Tensor) -> Tensor:
+    """The sum of the violations, each divided by its constraint's `scale`."""
+    # The floor keeps a tiny violation of a huge constraint from rounding to feasible.
+    return sum_columns(violations / scale).clamp(min=total.detach().sign() * 1e-30)
+
+
+class Config(NamedTuple):
+    """How the engine runs an algorithm on one task.
+
+    Attributes:
+        layout: Constant tensors for `context.layout`, on the CPU.
+        phase: From a generation's number, which variant of the steps it takes. Each variant is
+            compiled on its own.
+        synchronizes: Whether `tell` may wait for an accelerator in a phase, which rules out a
+            CUDA graph.
+        penalty: `Points.penalty`, from the violations `(runs, points, constraints)`, their total,
+            and each constraint's largest violation in the first population.
+        update_archive: The next archive, from the last one and new points.
+        epsilon: From the memory, the violation that each run still accepts, if it relaxes the
+            constraints. A run has not converged until that is 0.
+        reads_constraints: Whether the steps use each constraint's value. If not, problems with
+            different numbers of constraints can be stacked.
+        tries_autograd: Whether it requests gradients only because `task.has_autograd`. The engine
+            then checks them first, and configures it again without autograd if they fail.
+        scratch: The numbers that a step holds for each run, beyond what every algorithm needs.
+        memory_version: A checkpoint with another version resumes through `init`, from its
+            population. Only an algorithm that need not keep its bits may change this.
+    """
+
+    layout: Any = None
+    phase: Callable[[int], Hashable] = lambda generation: None
+    synchronizes: Callable[[Hashable], bool] = lambda phase: True
+    penalty: Callable[[Tensor, Tensor, Tensor], Tensor] = total_violation
+    update_archive: Callable[[Points, Points], Points] = update_archive
+    epsilon: Callable[[Any], Tensor | None] = lambda memory: None
+    reads_constraints: bool = False
+    tries_autograd: bool = False
+    scratch: int = 0
+    memory_version: int = 0
+
+
+def epsilon_among(
+    diagnostics: Callable[[Any], dict[str, Tensor]],
+) -> Callable[[Any], Tensor | None]:
+    """For `Config.epsilon`. It also holds for a subclass whose memory has another structure."""
+    return lambda memory: diagnostics(memory).get("epsilon")
+
+
+def never(phase: Hashable) -> bool:
+    """For `Config.synchronizes`."""
+    return False

@@ -1,0 +1,124 @@
+"""The only way to a problem's function: decode, repair, call, and sum up the constraints."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.engine.repair import repaired
+from torchpps.engine.search import Search
+from torchpps.engine.space import Space
+from torchpps.files.record import Record
+from torchpps.ops.points import sum_columns
+from torchpps.problem.evaluation import Evaluation, Values, matched, signed_constraints, violations
+from torchpps.problem.gradients import evaluate_with_graph
+from torchpps.problem.outputs import OutputSpec, flat_extras, outputs_of
+from torchpps.problem.problem import Problem, function_of, repair_of, with_record
+from torchpps.problem.signs import flip_maximized
+from torchpps.suites.benchmark import Benchmark
+
+
+class Candidates(NamedTuple):
+    """Points that await their evaluation, `(runs, points, variables)`."""
+
+    searched: Tensor  # In the coordinates of the search, after any repair.
+    x: Tensor  # As the function takes them.
+    leaves: tuple[Tensor, ...] = ()  # If `x` has a graph: what each problem's gradient is taken by.
+
+
+class Measurement(NamedTuple):
+    """An evaluation in the terms of `Points`. It keeps the graph of its candidates."""
+
+    f: Tensor
+    violation: Tensor
+    penalty: Tensor
+    constraints: Tensor
+    extras: Tensor
+
+
+class Evaluator:
+    """Takes points from the search to the function, and the function's values back.
+
+    Attributes:
+        user: The algorithm's name, for errors.
+        record: Where the calls of a pointwise function are looked up and kept, if anywhere.
+    """
+
+    def __init__(self, problem: Problem, space: Space, user: str) -> None:
+        self.problem, self.space, self.user = problem, space, user
+        self.is_built_in = isinstance(function_of(problem), Benchmark)
+        self.record: Record | None = None
+
+    def decode(
+        self, searched: Tensor, generation: int, start_points: Sequence[Tensor] = ()
+    ) -> Candidates:
+        """The points to evaluate for `searched`. A run's `start_points` take its first places."""
+        space = self.space
+        x = space.decode(searched)
+        if start_points:
+            searched, x = searched.clone(), x.clone()
+            for run, points in enumerate(start_points):
+                given = points.to(x.dtype).to(x.device)
+                searched[run, : len(points)] = space.encode(given)
+                x[run, : len(points)] = space.nearest(given)
+        if (repair := repair_of(self.problem)) is not None:
+            # After the first generation the check would make the host wait for an accelerator.
+            mended = repaired(self.problem, repair, space, x, not generation or x.is_cpu)
+            searched, x = searched.where(mended == x, space.encode(mended)), mended
+        return Candidates(searched, x)
+
+    def with_graph(self, candidates: Candidates) -> Candidates:
+        with recording_gradients():
+            x, leaf = self.space.with_graph(candidates.x)
+        return Candidates(candidates.searched, x, (leaf,))
+
+    def evaluate(self, x: Tensor, generation: int) -> Evaluation:
+        problem = self.problem
+        if self.record is not None:
+            problem = with_record(problem, self.record, generation)
+        if x.requires_grad:
+            with recording_gradients():
+                return evaluate_with_graph(problem.evaluate, x, self.user)
+        return detached(problem.evaluate(x))
+
+    def match(self, told: Evaluation | Values, x: Tensor) -> Evaluation:
+        """What `evaluate` would give, for values that were computed elsewhere."""
+        with recording_gradients():
+            evaluation = matched(told, x, objective_names=self.problem.objective_names)
+        return evaluation if x.requires_grad else detached(evaluation)
+
+    def measure(
+        self, candidates: Candidates, evaluation: Evaluation, search: Search
+    ) -> Measurement:
+        signed = signed_constraints(evaluation)
+        each = violations(evaluation, signed)
+        total = sum_columns(each)
+        penalty = search.config.penalty(each, total, search.constraint_scale)
+        f = flip_maximized(evaluation.f, self.problem.maximize).mT
+        extras = flat_extras(evaluation) + self.space.carry(candidates.x)
+        joined = torch.cat(extras, dim=-1) if extras else total.new_empty(*total.shape, 0)
+        return Measurement(f, total, penalty, signed, joined)
+
+
+def failure(spec: OutputSpec, x: Tensor) -> Evaluation:
+    """The evaluation in which every point is invalid, with the graph of `x` if it has one."""
+    with recording_gradients():
+        return spec.failure(x)
+
+
+def detached(evaluation: Evaluation) -> Evaluation:
+    """Without the graph that a function's own parameters may have given its values."""
+    parts = evaluation.f, evaluation.le, evaluation.ge, evaluation.eq, *evaluation.extras.values()
+    if not any(part is not None and part.requires_grad for part in parts):
+        return evaluation
+    f, outputs = evaluation.f.detach(), outputs_of(evaluation).detach()
+    return OutputSpec.of(evaluation).evaluation(f, outputs)
+
+
+@contextlib.contextmanager
+def recording_gradients() -> Iterator[None]:
+    """Even where the caller, or the engine for its speed, has switched autograd off."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield

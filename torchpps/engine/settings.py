@@ -1,0 +1,55 @@
+"""Checks the arguments of a run, and gives the settings that its result stores."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import moocore
+import torch
+
+from torchpps import checks
+from torchpps.engine import devices
+from torchpps.engine.budget import SNAPSHOTS
+from torchpps.problem.problem import Problem, describe, runs_outside_torch
+from torchpps.version import __version__
+
+
+def checked_settings(
+    problem: Problem,
+    algorithm: dict[str, Any],
+    *,
+    seeds: int | Iterable[int],
+    evaluations: int,
+    device: str | torch.device,
+    dtype: torch.dtype | str | None,
+    compile: bool = False,
+    snapshots: int = SNAPSHOTS,
+) -> dict[str, Any]:
+    """As JSON values. `algorithm` is its description. docs/formats.md lists the keys."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Problem, got {type(problem).__name__}; "
+            "see get_problem, Problem and Problem.from_pymoo"
+        )
+    precision = devices.choose_dtype(dtype)
+    place = devices.choose_device(device, precision)
+    if precision is None:
+        is_wide = runs_outside_torch(problem) and place.type != "mps"
+        precision = torch.float64 if is_wide else torch.float32
+    return {
+        "problem": describe(problem),
+        "noisy": problem.noisy,
+        "algorithm": algorithm,
+        "variable_names": list(problem.variable_names),
+        "seeds": checks.seed_list(seeds),
+        "evaluations": checks.whole_number("evaluations", evaluations, least=1),
+        "snapshots": checks.whole_number("snapshots", snapshots, least=1),
+        "initial": None,
+        "dtype": devices.dtype_name(precision),
+        "device": str(place),
+        "compile": checks.flag("compile", compile),
+        "versions": {
+            "torchpps": __version__,
+            "torch": str(torch.__version__),
+            "moocore": moocore.__version__,
+        },
+    }

@@ -1,0 +1,132 @@
+"""Gives each run its start points, and keeps the best of them for the result."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpps.engine.generation import Batch
+from torchpps.engine.reporting import usual_sizes
+from torchpps.engine.search import Setup
+from torchpps.engine.start_points import StartPoints, read_start_points
+from torchpps.engine.state import OptimizerState
+from torchpps.problem.evaluation import Evaluation, signed_constraints
+from torchpps.problem.outputs import outputs_of
+from torchpps.problem.problem import Problem
+from torchpps.problem.signs import checked_violation
+from torchpps.results.merging import no_worse_than, spread_indices, thinned
+from torchpps.results.run import Found, best_solutions, stored_outputs, together
+
+# Values that differ by less than this share of their column were merely rounded differently.
+_AGREEMENT = 1e-5
+_LEAST_RANDOM_POINTS = 10
+
+
+class WarmStart:
+    """Every start point is evaluated, so a result holds only values of the present function.
+
+    An even sample of a run's start points leads its first population, and the others take the
+    first places of the next generations. What a run gets does not depend on the other runs.
+
+    Attributes:
+        first: Each run's points for generation 0. Empty without `initial`.
+        digest: What the settings record of the points.
+        warnings: By topic.
+    """
+
+    def __init__(self, initial: Any, problem: Problem, seeds: Sequence[int], setup: Setup) -> None:
+        self._population, self._is_noisy = setup.algorithm.population, problem.noisy
+        self._given = [] if initial is None else read_start_points(initial, problem, seeds)
+        self._samples = [_evenly(len(each.x), setup.schedule.first) for each in self._given]
+        self.first, self._later, self.warnings = [], [], {}
+        for given, sample in zip(self._given, self._samples, strict=True):
+            later, generations = self._beyond(given, sample), setup.schedule.generations - 1
+            # A result's front is to be kept whole. Other points must leave room for a search.
+            room = setup.schedule.children * (generations if given.earlier else generations // 2)
+            self.first.append(given.x[sample])
+            self._later.append(later[_evenly(len(later), room)])
+            if len(later) > room:
+                self.warnings["start points"] = (
+                    f"the budget had room for {len(sample) + room:,} of {len(given.x):,} start "
+                    "points, and the others were left out; raise evaluations to use them all"
+                )
+        content = b"".join(points.numpy().tobytes() for points in self.first)
+        self.digest = hashlib.sha256(content).hexdigest()[:16] if self.first else None
+
+    def waiting(self, state: OptimizerState) -> list[Tensor]:
+        """Each run's points that are still to be evaluated; an empty list if no run has any."""
+        if not self._later or state.injected >= max(map(len, self._later)):
+            return []
+        return [points[state.injected :] for points in self._later]
+
+    def after(self, state: OptimizerState, batch: Batch, evaluation: Evaluation) -> OptimizerState:
+        """`state`, which follows a `batch` with start points, with the best of those noted."""
+        values = (
+            batch.candidates.x,
+            evaluation.f,
+            checked_violation(evaluation),
+            outputs_of(evaluation),
+        )
+        whole = Found(*(each.detach().cpu() for each in values))
+        found = [whole.at(run).at(slice(len(own))) for run, own in enumerate(batch.start_points)]
+        if batch.generation:
+            found = list(map(together, zip(found, state.best_start_points, strict=True)))
+            state = state._replace(injected=state.injected + batch.candidates.x.shape[1])
+        else:
+            state = self._with_earlier_scales(state, found, evaluation)
+        return state._replace(
+            best_start_points=tuple(best_solutions(f, state.scoring) for f in found)
+        )
+
+    def merge(self, state: OptimizerState, run: int, best: Found) -> Found:
+        """A run's `best` points, joined with the best of its start points."""
+        most = max(self._most(self._given[run]), len(best.f))
+        started_from = thinned(state.best_start_points[run], most, state.scoring)
+        return no_worse_than(started_from, best, most, state.scoring)
+
+    def _with_earlier_scales(
+        self, state: OptimizerState, found: list[Found], evaluation: Evaluation
+    ) -> OptimizerState:
+        """More budget for the same problem keeps its constraints' sizes and its reference point."""
+        is_same = list(map(_has_same_values, self._given, self._samples, found))
+        # Start points often lie on a constraint's boundary, and would understate its size.
+        sizes = state.constraint_sizes.clone()
+        for run, constraints in enumerate(signed_constraints(evaluation)):
+            earlier = self._given[run].run
+            stored = stored_outputs(earlier) if earlier and is_same[run] else None
+            if stored and stored.spec == state.spec:
+                sizes[run] = stored.sizes
+            elif len(drawn := constraints[len(found[run].x) :]) >= _LEAST_RANDOM_POINTS:
+                sizes[run] = usual_sizes(drawn[None])[0]
+        scoring, old = state.scoring, self._given[0].scoring
+        is_continued = old and (all(is_same) or self._is_noisy) and scoring.reference_point is None
+        if is_continued and old and old.signs.tolist() == scoring.signs.tolist():
+            scoring = replace(scoring, reference_point=old.reference_point)
+        return state._replace(constraint_sizes=sizes, scoring=scoring)
+
+    def _most(self, given: StartPoints) -> int:
+        """How many points a run may return."""
+        return max(self._population, len(given.run.f) if given.run else 0)
+
+    def _beyond(self, given: StartPoints, sample: Tensor) -> Tensor:
+        """The points outside the `sample`; of a result, only as many as a run could return."""
+        is_wanted = torch.ones_like(given.x[:, 0], dtype=torch.bool)
+        if given.earlier and given.scoring:
+            kept = spread_indices(given.earlier.f, self._most(given), given.scoring)
+            is_wanted = torch.zeros_like(is_wanted).index_fill(0, kept, True)
+        return given.x[is_wanted.index_fill(0, sample, False)]
+
+
+def _evenly(count: int, most: int) -> Tensor:
+    return torch.linspace(0, count - 1, min(count, most), device="cpu").round().long()
+
+
+def _has_same_values(given: StartPoints, sample: Tensor, new: Found) -> bool:
+    """Whether the `sample` of an earlier result's points has about its earlier objectives."""
+    old = given.earlier.f[sample] if given.earlier else None
+    if old is None or old.shape != new.f.shape:
+        return False
+    return bool(((old - new.f).abs() <= _AGREEMENT * old.abs().amax(0)).all())
