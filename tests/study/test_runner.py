@@ -3,6 +3,7 @@ import errno
 import json
 import math
 import re
+import shutil
 
 import moocore
 import numpy as np
@@ -94,6 +95,23 @@ def test_changed_settings_are_refused_by_name(bench, capsys):
     assert bench.run() == 2
     assert "variant was 'source" in capsys.readouterr().err
     assert {file: file.read_bytes() for file in before} == before
+
+
+def test_snapshots_reach_stacked_and_single_cells(bench):
+    bench.write(problems='["lircmop1", "lircmop2", "gated.py"]', evaluations=140, snapshots=3)
+    assert bench.run() == 0
+    folder = StudyFolder.open(bench.out)
+    for problem in folder.problems:
+        history = folder.result(problem, "pps-m2m").history
+        assert history.evaluations.tolist() == [20, 60, 100, 140]
+
+
+def test_an_older_folder_counts_as_having_20_snapshots(bench, root, capsys):
+    samples = root / "tests" / "data" / "format-2"
+    shutil.copytree(samples / "study", bench.out)
+    bench.file.write_text((samples / "study.toml").read_text() + "snapshots = 5")
+    assert bench.run() == 2
+    assert "snapshots was 20, now 5" in capsys.readouterr().err
 
 
 def test_an_algorithm_file_runs_and_its_text_is_a_setting(bench, device, capsys):

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torchpps import checks
+from torchpps.engine.budget import SNAPSHOTS
 from torchpps.files.storage import PathLike
 from torchpps.results.result import Result
 from torchpps.study.execution.runner import check_workers, run_cells
@@ -61,6 +62,7 @@ def run_study(
     evaluations: int,
     out: PathLike,
     population: int | None = None,
+    snapshots: int = SNAPSHOTS,
     device: str | torch.device = "auto",
     dtype: torch.dtype | str | None = None,
     compile: bool | str = "auto",
@@ -83,6 +85,7 @@ def run_study(
         evaluations: Each run's budget, on the problems that have none of their own.
         out: The study's folder.
         population: For the algorithms that set none.
+        snapshots: As in `minimize`.
         device: As in `minimize`.
         dtype: As in `minimize`.
         compile: True, False, or "auto", which compiles only a very large study on CUDA.
@@ -110,6 +113,7 @@ def run_study(
         "seeds": seeds,
         "evaluations": evaluations,
         "population": population,
+        "snapshots": snapshots,
         "device": device,
         "dtype": dtype,
         "compile": compile,

@@ -39,6 +39,7 @@ STUDY_KEYS = (
     "evaluations",
     "population",
     "first_seed",
+    "snapshots",
     "device",
     "dtype",
     "compile",

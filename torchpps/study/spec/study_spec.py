@@ -11,6 +11,7 @@ import torch
 from torchpps import checks
 from torchpps.algorithms import Algorithm
 from torchpps.engine import devices, memory
+from torchpps.engine.budget import SNAPSHOTS
 from torchpps.engine.optimizer import Optimizer
 from torchpps.interop.pools import ending_pools
 from torchpps.interop.pymoo.rival import Rival
@@ -55,7 +56,7 @@ def make_spec(document: dict[str, Any], folder: Path, elsewhere: bool) -> StudyS
     entries = expand_problems(document["problems"], folder)
     methods = expand_algorithms(document["algorithms"], folder, population)
     # Checked on the CPU, which has the same dtypes as CUDA, so as to open no context on a GPU.
-    options = {key: settings[key] for key in ("seeds", "evaluations", "dtype")}
+    options = {key: settings[key] for key in ("seeds", "evaluations", "snapshots", "dtype")}
     options["device"] = device if device.startswith("mps") and not elsewhere else "cpu"
 
     groups: dict[Hashable, list[Cell]] = {}
@@ -101,7 +102,9 @@ def _shared_settings(document: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(compile, bool) and compile != "auto":
         raise ValueError(f'compile must be true, false or "auto", got {compile!r}')
     evaluations = checks.whole_number("evaluations", document["evaluations"], least=1)
-    return {"seeds": seeds, "evaluations": evaluations, "dtype": dtype, "compile": compile}
+    snapshots = checks.whole_number("snapshots", document.get("snapshots", SNAPSHOTS), least=1)
+    counts = {"seeds": seeds, "evaluations": evaluations, "snapshots": snapshots}
+    return counts | {"dtype": dtype, "compile": compile}
 
 
 def _device(device: Any, dtype: str | None, elsewhere: bool) -> str:

@@ -143,7 +143,8 @@ def _refuse_foreign(path: Path) -> None:
 def _refuse_other_settings(path: Path, study: StudySpec) -> None:
     if not (path / MANIFEST).exists() or not any(path.glob("cells/*/*.safetensors")):
         return
-    earlier = StudyFolder.open(path).manifest["settings"]
+    # Formats 1 and 2 always took 20 snapshots, and do not say so.
+    earlier = {"snapshots": 20} | StudyFolder.open(path).manifest["settings"]
     if changes := storage.differences(earlier, study.settings):
         raise ValueError(
             f"{path} holds a study with other settings: {'; '.join(changes)}. "
