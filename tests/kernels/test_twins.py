@@ -1,5 +1,6 @@
 """Each kernel gives exactly what its tensor ops give."""
 
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -27,6 +28,7 @@ from torchpps.ops import (
     variation,
 )
 from torchpps.ops.directions import simplex_weights
+from torchpps.ops.schedules import at_progress
 from torchpps.ops.tree import map_tensors
 
 pytestmark = needs_kernels
@@ -141,7 +143,7 @@ def test_uniforms(make, count, purpose):
 def test_breed_in_regions(make, count, variables, local_share):
     sites = variation.mutation_draws(count, variables)
     draws = allocation.Draws(*map(make.uniform, [count] * 3 + [sites, count + sites]))
-    size = variation.annealed_size(make.uniform(count + sites), torch.tensor(0.2))
+    size = variation.power(make.uniform(count + sites), -0.85)
     mating = allocation.make_regions(count // 4, 2, count), local_share, draws
     x, box = make.numbers(count, variables), make.box(variables)
     assert_twins(allocation.breed_in_regions, x, *mating, size, box)
@@ -181,3 +183,20 @@ def test_built_in_problems(make, count, variables, number):
         return evaluation.f, evaluation.ge
 
     assert_twins(values, make.numbers(count, variables).abs())
+
+
+@given(makers, point_counts, st.sampled_from([0, 1, 3, 4, 9]), st.sampled_from([0, 1, 9]))
+def test_violations(make, count, constraints, equalities):
+    signed = make.numbers(count, constraints)
+    signed = signed.where(make.uniform(count, constraints) < 0.9, signed / 0)
+    assert_twins(points.violations, signed, min(equalities, constraints), 0.1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("generations", [7, 700, 10**9])
+def test_a_looked_up_schedule_has_the_bits_of_a_computed_one(dtype, generations):
+    for generation in range(0, generations, 1 + generations // 300):
+        progress = torch.full((), generation / generations, dtype=dtype)
+        for function, *constants in ([variation.annealing_exponent], [epsilon.decay, 0.8, 2.0]):
+            got = at_progress(progress, generations, function, *constants)
+            assert torch.equal(got, function(progress, *constants))

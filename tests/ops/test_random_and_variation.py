@@ -44,9 +44,10 @@ def test_each_variable_mutates_independently_once_in_n(device, variables):
 
 def test_annealed_step_follows_its_formula(device):
     u, v = draw(device, 50, 50)
-    got = ((2 * u - 1) * (1 - variation.annealed_size(v, torch.tensor(0.3, device=device))))[
-        0
-    ].tolist()
+    got = (
+        (2 * u - 1)
+        * (1 - variation.power(v, variation.annealing_exponent(torch.tensor(0.3, device=device))))
+    )[0].tolist()
     pairs = zip(u[0].tolist(), v[0].tolist(), strict=True)
     expected = [(2 * a - 1) * (1 - b ** -(0.7**0.7)) for a, b in pairs]
     assert got == pytest.approx(expected, rel=1e-4, abs=1e-6)

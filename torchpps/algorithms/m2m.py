@@ -14,6 +14,7 @@ from torchpps.ops import allocation, epsilon, random, scaling, variation
 from torchpps.ops.boxes import select_by_boxes
 from torchpps.ops.points import Points, contenders, take, take_from
 from torchpps.ops.ranking import survivors
+from torchpps.ops.schedules import at_progress
 
 
 class Memory(NamedTuple):
@@ -66,7 +67,8 @@ class M2M(Algorithm):
             context.key, [points] * 4 + [sites, steps, steps], x.dtype
         )
         draws = allocation.Draws(u_local, u_mate, u_bounce, u_site, u_sign)
-        size = variation.annealed_size(u_size, context.progress)
+        exponent = at_progress(context.progress, context.generations, variation.annealing_exponent)
+        size = variation.power(u_size, exponent)
         mating = context.layout, self.local_mating
         return allocation.breed_in_regions(x, *mating, draws, size, box_of(context)), u_refill
 
@@ -121,7 +123,7 @@ class PPSM2M(ImprovedEpsilon, M2M):
         self, state: State, note: Tensor, children: Points, context: Context
     ) -> tuple[Points, Memory]:
         parents, both = state.population, (state.population.values, children.values)
-        rule = self._ceiling(context.progress), self._rule(self.normalize)
+        rule = self._ceiling(context), self._rule(self.normalize)
         ideal, stage = epsilon.improved_stage(*both, state.memory.ideal, state.memory.stage, *rule)
         if context.phase == "split":
             chosen = allocation.reallocate(

@@ -240,7 +240,7 @@ class PPSMOEAD(MOEAD, ImprovedEpsilon):
         largest = torch.maximum(largest, epsilon.largest_violation(children.penalty))
         stage = epsilon.track_change(stage, ideal, scaling.worst(parents.f), self.normalize)
         feasible = epsilon.feasible_fraction(parents.penalty)
-        rule = self._ceiling(context.progress), self._rule(self.normalize)
+        rule = self._ceiling(context), self._rule(self.normalize)
         stage = epsilon.improved(stage, largest, feasible / (1 - feasible), *rule)
         return PushPullRule(stage, largest)
 

@@ -6,11 +6,12 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.base import Algorithm
+from torchpps.algorithms.base import Algorithm, Context
 from torchpps.algorithms.parameters import parameter
 from torchpps.ops import epsilon, scaling
 from torchpps.ops.epsilon import Stage
 from torchpps.ops.points import Points
+from torchpps.ops.schedules import at_progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,8 +64,9 @@ class ImprovedEpsilon(PushPull):
             "tau": 1 - 0.9 ** max(1, 1000 / generations)
         }
 
-    def _ceiling(self, progress: Tensor) -> Tensor:
-        return epsilon.decay(progress, self.epsilon_end, self.cp)
+    def _ceiling(self, context: Context) -> Tensor:
+        constants = self.epsilon_end, self.cp
+        return at_progress(context.progress, context.generations, epsilon.decay, *constants)
 
     def _rule(self, normalize: bool) -> epsilon.ImprovedRule:
         return epsilon.ImprovedRule(

@@ -11,8 +11,14 @@ from torchpps.engine.repair import repaired
 from torchpps.engine.search import Search
 from torchpps.engine.space import Space
 from torchpps.files.record import Record
-from torchpps.ops.points import sum_columns
-from torchpps.problem.evaluation import Evaluation, Values, matched, signed_constraints, violations
+from torchpps.problem.evaluation import (
+    Evaluation,
+    Values,
+    matched,
+    signed_constraints,
+    violations,
+    with_batch,
+)
 from torchpps.problem.gradients import evaluate_with_graph
 from torchpps.problem.outputs import OutputSpec, flat_extras, outputs_of
 from torchpps.problem.problem import Problem, function_of, repair_of, with_record
@@ -48,7 +54,10 @@ class Evaluator:
 
     def __init__(self, problem: Problem, space: Space, user: str) -> None:
         self.problem, self.space, self.user = problem, space, user
-        self.is_built_in = isinstance(function_of(problem), Benchmark)
+        self._repair = repair_of(problem)
+        function = function_of(problem)
+        self._benchmark = function if isinstance(function, Benchmark) else None
+        self.is_built_in = self._benchmark is not None
         self.record: Record | None = None
 
     def decode(
@@ -63,7 +72,7 @@ class Evaluator:
                 given = points.to(x.dtype).to(x.device)
                 searched[run, : len(points)] = space.encode(given)
                 x[run, : len(points)] = space.nearest(given)
-        if (repair := repair_of(self.problem)) is not None:
+        if (repair := self._repair) is not None:
             # After the first generation the check would make the host wait for an accelerator.
             mended = repaired(self.problem, repair, space, x, not generation or x.is_cpu)
             searched, x = searched.where(mended == x, space.encode(mended)), mended
@@ -81,7 +90,11 @@ class Evaluator:
         if x.requires_grad:
             with recording_gradients():
                 return evaluate_with_graph(problem.evaluate, x, self.user)
-        return detached(problem.evaluate(x))
+        if self._benchmark is None:  # A user's function may use autograd itself.
+            return detached(problem.evaluate(x))
+        # A built-in one needs no copy of `x`, and its values need no checks.
+        with torch.no_grad() if torch.is_grad_enabled() else contextlib.nullcontext():
+            return with_batch(self._benchmark(x.flatten(0, 1).contiguous()), x.shape[:2])
 
     def match(self, told: Evaluation | Values, x: Tensor) -> Evaluation:
         """What `evaluate` would give, for values that were computed elsewhere."""
@@ -93,8 +106,7 @@ class Evaluator:
         self, candidates: Candidates, evaluation: Evaluation, search: Search
     ) -> Measurement:
         signed = signed_constraints(evaluation)
-        each = violations(evaluation, signed)
-        total = sum_columns(each)
+        each, total = violations(evaluation, signed)
         penalty = search.config.penalty(each, total, search.constraint_scale)
         f = flip_maximized(evaluation.f, self.problem.maximize).mT
         extras = flat_extras(evaluation) + self.space.carry(candidates.x)

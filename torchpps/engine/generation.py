@@ -71,7 +71,7 @@ def start(
     spec, evaluations, candidates = OutputSpec.of(evaluation), batch.cost, batch.candidates
     has_autograd = gradients.may_have_autograd(evaluator.problem)
     task = setup.task(spec.objectives, len(spec.constraints), len(spec.eq), has_autograd)
-    scale = scaling.positive_or(scaling.worst(violations(evaluation).mT).mT, 1.0)
+    scale = scaling.positive_or(scaling.worst(violations(evaluation)[0].mT).mT, 1.0)
     search = Search(setup, task, scale, spec.tolerance)
     if search.config.tries_autograd and scale.is_cpu:  # It would wait for an accelerator.
         evaluations += task.gradient_check_cost

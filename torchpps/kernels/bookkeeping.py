@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchpps.kernels.library import Declined, call
 
+_MOST_SUMMED = 3  # From four columns on, torch adds in an order of its own.
+
 
 def checked_values(f: Tensor, violation: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
     runs, objectives, points = f.shape
@@ -17,11 +19,21 @@ def checked_values(f: Tensor, violation: Tensor, penalty: Tensor) -> tuple[Tenso
 
 
 def sum_columns(values: Tensor) -> Tensor:
-    if values.shape[2] > 3:
+    if values.shape[2] > _MOST_SUMMED:
         raise Declined
     sums = values.new_empty(values.shape[:2])
     call("sum_columns", values, sums)
     return sums
+
+
+def violations(signed: Tensor, equalities: int, tolerance: float) -> tuple[Tensor, Tensor]:
+    # The op keeps its input's strides, and torch's order of addition follows those.
+    if signed.ndim != 3 or (signed.shape[2] > _MOST_SUMMED and not signed.is_contiguous()):
+        raise Declined
+    runs, points, constraints = signed.shape
+    each, total = signed.new_empty(runs, points, constraints), signed.new_empty(runs, points)
+    call("violations", signed, equalities, float(tolerance), each, total)
+    return each, total if constraints <= _MOST_SUMMED else each.sum(2)
 
 
 def take_from(first: Any, second: Any, index: Tensor) -> Any:
@@ -68,8 +80,7 @@ def track_change(
     trail: Tensor, ideal: Tensor, nadir: Tensor, relative_to_range: bool
 ) -> tuple[Tensor, Tensor]:
     rate, longer = trail.new_empty(trail.shape[0], 1), trail.new_empty(trail.shape)
-    before, after = trail.flatten(2), longer.flatten(2)
-    call("track_change", before, ideal, nadir, relative_to_range, rate, after)
+    call("track_change", trail, ideal, nadir, relative_to_range, rate, longer)
     return rate, longer
 
 
@@ -84,7 +95,7 @@ def improved_stage(
 ) -> tuple[Tensor, Any]:
     pulling, epsilon, first, _, trail = stage
     new_ideal, new = torch.empty_like(ideal), stage._make(map(torch.empty_like, stage))
-    old = pulling, epsilon, first, trail.flatten(2), ceiling.view(1)
+    old = pulling, epsilon, first, trail, ceiling.item()
     call(
         "improved_stage",
         parents,
@@ -93,7 +104,6 @@ def improved_stage(
         *old,
         *rule,
         new_ideal,
-        *new[:4],
-        new[4].flatten(2),
+        *new,
     )
     return new_ideal, new

@@ -99,7 +99,7 @@ def choose_mates(regions: Regions, local_share: float, u_local: Tensor, u_mate: 
 def breed_in_regions(
     x: Tensor, regions: Regions, local_share: float, draws: Draws, size: Tensor, box: variation.Box
 ) -> Tensor:
-    """M2M's crossover and mutation. `size` is the `annealed_size` of each child and mutation."""
+    """M2M's crossover and mutation. Each of `size` is a uniform to the `annealing_exponent`."""
     points = x.shape[1]
     mates = choose_mates(regions, local_share, draws.local, draws.mate)
     step = (2 * draws.sign - 1) * (1 - size)

@@ -133,6 +133,20 @@ def sum_columns(values: Tensor) -> Tensor:
     return values.sum(2)
 
 
+@fused(bookkeeping.violations)
+def violations(signed: Tensor, equalities: int, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Of each of the `signed` constraints, whose last are `equalities`, and their total.
+
+    A NaN is an infinite violation. Any leading axes will do.
+    """
+    if equalities:
+        beyond = signed[..., -equalities:].abs() - tolerance
+        is_all = equalities == signed.shape[-1]
+        signed = beyond if is_all else torch.cat([signed[..., :-equalities], beyond], -1)
+    each = signed.relu().nan_to_num(nan=torch.inf, posinf=torch.inf)
+    return each, each.sum(-1)
+
+
 def sum_rows(values: Tensor) -> Tensor:
     """The sum over axis 1, in one fixed order."""
     total, *rest = values.unbind(1)

@@ -43,9 +43,9 @@ def mutation_draws(points: int, variables: int) -> int:
     return random.site_draws(points * variables, 1 / variables)
 
 
-def annealed_size(u: Tensor, progress: Tensor) -> Tensor:
-    """1 less this is the heavy-tailed factor of the M2M operators, which ends the run at 0."""
-    return power(u, -power(1 - progress, 0.7))
+def annealing_exponent(progress: Tensor) -> Tensor:
+    """With this exponent, 1 - u^exponent is the heavy-tailed factor of the M2M operators."""
+    return -power(1 - progress, 0.7)
 
 
 def polynomial_step(u: Tensor, index: Tensor | float) -> Tensor:

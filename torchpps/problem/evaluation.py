@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpps.checks import real_number, suggests_options
 from torchpps.files.arrays import labels_of
 from torchpps.files.columns import in_order_of
+from torchpps.ops import points
 from torchpps.problem import blocks
 from torchpps.problem.blocks import Blocks, Shape
 
@@ -18,6 +19,7 @@ Values: TypeAlias = Tensor | np.ndarray | float | Sequence[Any]
 Constraints: TypeAlias = Values | Mapping[str, Values] | None
 Names: TypeAlias = Mapping[str, tuple[str, ...]]
 CONSTRAINT_KINDS = ("le", "ge", "eq")
+DEFAULT_TOLERANCE = 1e-4
 KINDS = ("f", *CONSTRAINT_KINDS)
 
 
@@ -42,7 +44,7 @@ class Evaluation:
         le: Constraints = None,
         ge: Constraints = None,
         eq: Constraints = None,
-        tolerance: float = 1e-4,
+        tolerance: float = DEFAULT_TOLERANCE,
         extras: Mapping[str, Values] | None = None,
     ) -> None:
         if isinstance(f, Mapping):
@@ -64,7 +66,7 @@ class Evaluation:
     @property
     def violation(self) -> Tensor:
         """Each point's total violation: 0 where feasible, infinite where a constraint is NaN."""
-        return violations(self).sum(-1)
+        return violations(self)[1]
 
     def __repr__(self) -> str:
         parts = [*((kind, getattr(self, kind)) for kind in KINDS), *self.extras.items()]
@@ -109,14 +111,11 @@ def signed_constraints(evaluation: Evaluation) -> Tensor:
     return parts[0] if evaluation.ge is not None else parts[0].clone()
 
 
-def violations(evaluation: Evaluation, signed: Tensor | None = None) -> Tensor:
-    """By how much each constraint is missed, in the order of `signed_constraints`."""
-    missed = signed_constraints(evaluation) if signed is None else signed
-    if evaluation.eq is not None:
-        beyond = evaluation._columns("eq", _batch_of(evaluation))[0].abs()
-        beyond, inequalities = beyond - evaluation.tolerance, missed.shape[-1] - beyond.shape[-1]
-        missed = torch.cat([missed[..., :inequalities], beyond], -1) if inequalities else beyond
-    return missed.relu().nan_to_num(nan=torch.inf, posinf=torch.inf)
+def violations(evaluation: Evaluation, signed: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Each constraint's violation, in the order of `signed_constraints`, and their total."""
+    signed = signed_constraints(evaluation) if signed is None else signed
+    eq = None if evaluation.eq is None else evaluation._columns("eq", _batch_of(evaluation))[0]
+    return points.violations(signed, 0 if eq is None else eq.shape[-1], evaluation.tolerance)
 
 
 def matched(
@@ -173,6 +172,15 @@ def assembled(
     evaluation._batch, evaluation._blocks = tuple(parts["f"].shape[:-1]), {}
     evaluation._names = names
     return evaluation
+
+
+def with_batch(evaluation: Evaluation, batch: Shape) -> Evaluation:
+    """`matched` for an evaluation without extras whose parts are known to fit their points."""
+    parts = {}
+    for kind in KINDS:
+        if (values := getattr(evaluation, kind)) is not None:
+            parts[kind] = values.view(*batch, values.shape[-1])
+    return assembled(parts, {}, evaluation.tolerance, evaluation._names)
 
 
 def names_of(evaluation: Evaluation) -> Names:

@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from torchpps.problem.blocks import Shape, element_names
-from torchpps.problem.evaluation import CONSTRAINT_KINDS, Evaluation, assembled, names_of
+from torchpps.problem.evaluation import (
+    CONSTRAINT_KINDS,
+    DEFAULT_TOLERANCE,
+    Evaluation,
+    assembled,
+    names_of,
+)
 
 
 class OutputSpec(NamedTuple):
@@ -19,22 +25,20 @@ class OutputSpec(NamedTuple):
     ge: tuple[str, ...] = ()
     eq: tuple[str, ...] = ()
     extras: tuple[tuple[str, Shape], ...] = ()
-    tolerance: float = 1e-4
+    tolerance: float = DEFAULT_TOLERANCE
 
     @classmethod
     def of(cls, evaluation: Evaluation) -> "OutputSpec":
         """For an evaluation that is matched to its points."""
         f, given = evaluation.f, names_of(evaluation)
-        le, ge, eq = (
-            () if values is None else given.get(kind) or _numbered(kind, values.shape[-1])
-            for kind, values in (
-                ("le", evaluation.le),
-                ("ge", evaluation.ge),
-                ("eq", evaluation.eq),
-            )
+        le, ge, eq = evaluation.le, evaluation.ge, evaluation.eq
+        names = (
+            () if le is None else given.get("le") or _numbered("le", le.shape[-1]),
+            () if ge is None else given.get("ge") or _numbered("ge", ge.shape[-1]),
+            () if eq is None else given.get("eq") or _numbered("eq", eq.shape[-1]),
         )
         extras = [(name, tuple(v.shape[f.ndim - 1 :])) for name, v in evaluation.extras.items()]
-        return cls(f.shape[-1], le, ge, eq, tuple(extras), evaluation.tolerance)
+        return cls(f.shape[-1], *names, tuple(extras), evaluation.tolerance)
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> "OutputSpec":

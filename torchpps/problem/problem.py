@@ -192,7 +192,7 @@ class Problem:
     @property
     def variables(self) -> int:
         """The number of variables."""
-        return len(self.lower)
+        return len(self.variable_names)
 
     def evaluate(self, x: Tensor | np.ndarray | Sequence[Any]) -> Evaluation:
         """Evaluate `x`, shaped `(..., variables)`, in its dtype and on its device."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpps.checks import whole_number
-from torchpps.problem.evaluation import Evaluation
+from torchpps.problem.evaluation import DEFAULT_TOLERANCE, Evaluation, assembled
 
 # Beyond these, a problem's names or its front alone take minutes and gigabytes.
 _MOST = {"variables": 1_000_000, "objectives": 100}
@@ -51,15 +51,13 @@ class Benchmark(ABC):
 
     def __call__(self, x: Tensor) -> Evaluation:
         f, constraints = self.values(x.T)
-        split = len(constraints) - self.equalities
-        ge, eq = (
-            (constraints[:split], constraints[split:]) if self.equalities else (constraints, ())
-        )
-        return Evaluation(
-            _as_columns(f),
-            ge=_as_columns(ge) if len(ge) else None,
-            eq=_as_columns(eq) if len(eq) else None,
-        )
+        parts, rows = {"f": _as_columns(f)}, {"ge": constraints}
+        if self.equalities:
+            rows = {"ge": constraints[: -self.equalities], "eq": constraints[-self.equalities :]}
+        for kind, values in rows.items():
+            if len(values):
+                parts[kind] = _as_columns(values)
+        return assembled(parts, {}, DEFAULT_TOLERANCE, {})  # It needs none of a user's checks.
 
     def _count(self, option: str, given: int | None, *, usual: int, least: int) -> int:
         if given is None:

@@ -29,15 +29,29 @@ void checked_values(Run& run, Rows<T> f, Row<T> violation, Row<T> penalty, Rows<
   invalid[run.number] = count;
 }
 
-// From four columns on, torch adds in an order of its own.
 template <class T> void sum_columns(Run&, Rows<T> values, Row<T> sums) {
   Index columns = values.size(1);
-  require(columns <= 3);
   for (Index i = 0; i < values.size(0); ++i) {
     T sum = 0;
     for (Index j = 0; j < columns; ++j) sum += values[i][j];
     sums[i] = sum;
   }
+}
+
+template <class T>
+void violations(Run& run, Rows<T> given, Index equalities, double tolerance, Rows<T> each,
+                Row<T> total) {
+  Index points = given.size(0), columns = given.size(1);
+  auto violation = [](T value) { return value != value ? infinity<T> : at_least(value, T(0)); };
+  if (!equalities && given.strides[0] == columns) {
+    for (Index i = 0; i < points * columns; ++i) each.data[i] = violation(given.data[i]);
+  } else {
+    for (Index i = 0; i < points; ++i)
+      for (Index j = 0; j < columns; ++j)
+        each[i][j] = violation(j < columns - equalities ? given[i][j]
+                                                        : std::abs(given[i][j]) - T(tolerance));
+  }
+  if (columns <= 3) sum_columns(run, each, total);
 }
 
 template <class T>
@@ -47,11 +61,12 @@ void copy_rows(View<T, 2> first, View<T, 2> second, View<Index, 1> index, View<T
   if (!width) return;
   const T* starts[] = {first.data, second.data};
   const Index strides[] = {first.strides[0], second.strides[0]}, skipped[] = {0, split};
+  auto source = [&](Index i) {
+    bool later = index[i] >= split;
+    return starts[later] + (index[i] - skipped[later]) * strides[later];
+  };
   auto each_row = [&](auto copy) {
-    for (Index i = 0; i < count; ++i) {
-      bool later = index[i] >= split;
-      copy(starts[later] + (index[i] - skipped[later]) * strides[later], taken.data + i * width);
-    }
+    for (Index i = 0; i < count; ++i) copy(source(i), taken.data + i * width);
   };
   // For a row of a few constraints, a loop would cost more than the copy.
   if (width == 1) return each_row([](const T* from, T* to) { *to = *from; });
@@ -60,7 +75,14 @@ void copy_rows(View<T, 2> first, View<T, 2> second, View<Index, 1> index, View<T
       std::memcpy(to, from, 2 * sizeof(T));
       std::memcpy(to + width - 2, from + width - 2, 2 * sizeof(T));
     });
-  each_row([width](const T* from, T* to) { copy_row(from, width, to); });
+  for (Index i = 0; i < count; ++i) {
+    constexpr Index kRowsAhead = 16;
+    if (i + kRowsAhead < count) {
+      prefetch(source(i + kRowsAhead), width);
+      prefetch(taken.data + (i + kRowsAhead) * width, width);
+    }
+    copy_row(source(i), width, taken.data + i * width);
+  }
 }
 
 inline void require_below(View<Index, 1> index, Index limit) {
@@ -118,21 +140,23 @@ template <class T> void robust_scale(Run& run, Rows<T> f, Rows<T> ideal, Rows<T>
   for (Index k = 0; k < f.size(0); ++k) scale[k][0] = robust_scale_of(run, sorter, f[k], ideal[k][0]);
 }
 
+// The trails are (runs, window, objectives, 2).
 template <class T>
-void track_change(Run&, Rows<T> trail, Rows<T> ideal, Rows<T> nadir, Index relative_to_range,
-                  Row<T> rate, Rows<T> longer) {
-  Index window = trail.size(0), width = trail.size(1);
+void track_change(Run& run, Shared<T, 4> trails, Rows<T> ideal, Rows<T> nadir,
+                  Index relative_to_range, Row<T> rate, Shared<T, 4> longer) {
+  Index window = trails.size(1), width = 2 * trails.size(2);
   ideal.expect(width / 2, 1), nadir.expect(width / 2, 1);
+  require(run.number < trails.size(0) && trails.strides[1] == width && trails.strides[2] == 2);
+  const T* trail = trails[run.number].data;
+  T* newest = std::copy_n(trail + width, (window - 1) * width, longer[run.number].data);
   rate[0] = 0;
   for (Index j = 0; j < width; ++j) {
-    T corner = (j % 2 ? nadir : ideal)[j / 2][0], old = trail[0][j];
+    T corner = newest[j] = (j % 2 ? nadir : ideal)[j / 2][0], old = trail[j];
     T size = relative_to_range ? positive_or(nadir[j / 2][0] - ideal[j / 2][0], T(1))
                                : at_least(std::abs(old), T(1e-6));
     T change = std::abs(corner - old) / size;
     rate[0] = std::max(rate[0], change < infinity<T> ? change : 1);
-    longer[window - 1][j] = corner;
   }
-  for (Index i = 1; i < window; ++i) copy_row(trail[i].data, width, longer[i - 1].data);
 }
 
 template <class T> void relaxed(Run&, Row<T> violation, Row<T> epsilon, Row<T> left) {
@@ -146,6 +170,7 @@ template <class T> void relaxed(Run&, Row<T> violation, Row<T> epsilon, Row<T> l
 
 KERNEL(checked_values)
 KERNEL(sum_columns)
+KERNEL(violations)
 KERNEL(take_rows)
 KERNEL(take_from)
 KERNEL(worst)

@@ -58,6 +58,7 @@ void breed_in_regions(Run& run, Rows<T> x, Shared<Index, 1> first_slot, Shared<I
     Index mate = is_local * first_slot[i] +
                  below(u_mate[i], points + is_local * (size_at[i] - points) - 1);
     mates[i] = x[mate + (mate >= i)].data;
+    prefetch(x[i].data, variables);
   }
   auto bounced = [](auto free, auto own, auto lower, auto upper, T share) {
     auto held = clip(free, lower, upper);
@@ -67,6 +68,7 @@ void breed_in_regions(Run& run, Rows<T> x, Shared<Index, 1> first_slot, Shared<I
   for (Index i = 0; i < points; ++i) {
     const T *own = x[i].data, *mate = mates[i], *low = box.lower, *high = box.upper;
     T *row = child[i].data, factor = -step[i], share = T(0.5) * u_bounce[i];
+    if (i + 16 < points) prefetch(child[i + 16].data, variables);
     across<T>(variables, [=](auto load, auto store) {
       auto crossed = (load(mate) - load(own)) * factor + load(own);
       store(row, bounced(crossed, load(own), load(low), load(high), share));

@@ -26,7 +26,8 @@ template <class T> struct Lanes {
     return all;
   }
   // Of a square tile. Each round swaps the off-diagonal blocks of half the size.
-  template <int Size = count / 2> static void transpose(Vector* rows) {
+  template <int Size = count / 2> [[gnu::always_inline]] static void transpose(Vector* rows) {
+#pragma GCC unroll 8
     for (int i = 0; i < count; ++i)
       if (!(i & Size)) swap_blocks<Size>(rows[i], rows[i + Size], std::make_index_sequence<count>{});
     if constexpr (Size > 1) transpose<Size / 2>(rows);
@@ -34,9 +35,15 @@ template <class T> struct Lanes {
 
  private:
   template <int Size, std::size_t... Lane>
-  static void swap_blocks(Vector& a, Vector& b, std::index_sequence<Lane...>) {
-    Vector upper{(Lane & Size ? b[Lane ^ Size] : a[Lane])...};
-    b = Vector{(Lane & Size ? b[Lane] : a[Lane ^ Size])...};
+  [[gnu::always_inline]] static void swap_blocks(Vector& a, Vector& b, std::index_sequence<Lane...>) {
+#ifdef __clang__
+    Vector upper = __builtin_shufflevector(a, b, (Lane & Size ? count + (Lane ^ Size) : Lane)...);
+    b = __builtin_shufflevector(a, b, (Lane & Size ? count + Lane : Lane ^ Size)...);
+#else
+    using Mask = decltype(a < b);
+    Vector upper = __builtin_shuffle(a, b, Mask{(Lane & Size ? count + (Lane ^ Size) : Lane)...});
+    b = __builtin_shuffle(a, b, Mask{(Lane & Size ? count + Lane : Lane ^ Size)...});
+#endif
     a = upper;
   }
 };
@@ -123,6 +130,11 @@ template <class T, class Step>
   }
 }
 
-template <class T> void copy_row(const T* from, Index count, T* to) {
+// A population is larger than the nearest caches, and rows are read in no order.
+template <class T> void prefetch(const T* values, Index count) {
+  for (Index i = 0; i < count; i += 64 / sizeof(T)) __builtin_prefetch(values + i);
+}
+
+template <class T> [[gnu::always_inline]] inline void copy_row(const T* from, Index count, T* to) {
   across<T>(count, [&](auto load, auto store) { store(to, load(from)); });
 }

@@ -13,7 +13,7 @@ template <class T> class Ranker {
         f_(run.scratch<const T*>(objectives_)), keys_(run.scratch<const K*>(objectives_)),
         members_(run.scratch<K*>(objectives_)), sum_of_ranks_(run.scratch<K>(points)),
         spacing_(run.scratch<K>(points)), crowding_(run.scratch<T>(points)),
-        rest_(run.scratch<int>(points)), along_(run.scratch<int>(points)) {
+        curve_(run.scratch<T>(points)), rest_(run.scratch<int>(points)), along_(run.scratch<int>(points)) {
     require(objectives > 0 && points > 0);
     for (int k = 0; k < objectives_; ++k) {
       f_[k] = rows(std::min(k, objectives - 1));
@@ -28,9 +28,9 @@ template <class T> class Ranker {
   // is ranked, and those before it are in lexical order.
   void lead_by_best(int* order, int count, int quota, const K* const* tiers, int depth,
                     bool ordered) {
-    sorter.sort(order, count, tiers, depth);
+    bool is_one_tier = !sorter.sort(order, count, tiers, depth);
     for (int start = 0, end; start < std::min(count, quota); start = end) {
-      end = sorter.end_of_tie(order, start, count, tiers, depth);
+      end = is_one_tier ? count : sorter.end_of_tie(order, start, count, tiers, depth);
       if (end - start == 1) continue;
       sort_lexically(order + start, end - start);
       if (!ordered && end <= quota) continue;
@@ -70,7 +70,7 @@ template <class T> class Ranker {
   const K** keys_;
   K** members_;
   K *sum_of_ranks_, *spacing_;
-  T* crowding_;
+  T *crowding_, *curve_;
   int *rest_, *along_;
 
   K sum_of_ranks(int point) const {
@@ -82,13 +82,12 @@ template <class T> class Ranker {
 
   // Moves the non-dominated points to the start, keeping both parts in order, and counts them.
   int lead_by_front(int* order, int count) {
-    int found = 0, left = 0;
+    int found = 0, *front = along_, *rest = rest_;
     peel(order, count, [&](int i, bool is_front) {
-      along_[found] = rest_[left] = order[i];
-      found += is_front, left += !is_front;
+      front[found] = rest[i - found] = order[i];
+      found += is_front;
     });
-    std::copy_n(along_, found, order);
-    std::copy_n(rest_, left, order + found);
+    std::copy_n(rest, count - found, std::copy_n(front, found, order));
     return found;
   }
 
@@ -144,10 +143,11 @@ template <class T> class Ranker {
 
   void sort_by_crowding(int* front, int count) {
     if (count < 3) return;
+    if (objectives_ == 2) return sort_curve_by_crowding(front, count);
     for (int i = 0; i < count; ++i) crowding_[front[i]] = 0;
     for (int k = 0; k < objectives_; ++k) {
       const int* along = front;
-      if (objectives_ > 2 && k) {
+      if (k) {
         along = std::copy_n(front, count, along_) - count;
         sorter.sort(along_, count, keys_[k]);
       }
@@ -161,6 +161,23 @@ template <class T> class Ranker {
     }
     for (int i = 0; i < count; ++i) spacing_[front[i]] = -key_of(float(crowding_[front[i]]));
     sorter.sort(front, count, spacing_);
+  }
+
+  // With two objectives the front is in the order of both, so the distances vectorize.
+  void sort_curve_by_crowding(int* front, int count) {
+    T *__restrict crowding = crowding_, *__restrict f = curve_;
+    std::fill_n(crowding, count, T(0));
+    for (int k = 0; k < 2; ++k) {
+      for (int i = 0; i < count; ++i) f[i] = f_[k][front[i]];
+      T extent = std::abs(f[count - 1] - f[0]);
+      for (int i = 1; i < count - 1; ++i) {
+        T gap = std::abs(f[i + 1] - f[i - 1]) / extent;
+        crowding[i] += gap < infinity<T> ? gap : 0;
+      }
+    }
+    crowding[0] = crowding[count - 1] = infinity<T>;
+    for (int i = 0; i < count; ++i) spacing_[i] = -key_of(float(crowding[i]));
+    sorter.sort_along(front, spacing_, count);
   }
 };
 

@@ -52,6 +52,23 @@ Key<T>* nearest_directions(Run& run, View<T, 2> offsets, View<T, 2> directions) 
   return nearest;
 }
 
+// A stable counting sort. Neighbours share a region, and would wait for each other's counter, so
+// four stretches of the points are counted side by side.
+template <class K>
+void group_by_region(Run& run, const K* region, int points, int regions, int* order, int* ends) {
+  constexpr int kParts = 4;
+  int length = (points + kParts - 1) / kParts, *next = run.filled<int>(kParts * regions, 0);
+  auto each_point = [=](auto visit) {
+    for (int offset = 0; offset < length; ++offset)
+      for (int part = 0, i = offset; part < kParts && i < points; ++part, i += length)
+        visit(i, next[kParts * region[i] + part]);
+  };
+  each_point([](int, int& count) { ++count; });
+  for (int slot = 0, end = 0; slot < kParts * regions; ++slot)
+    ends[slot / kParts] = end += std::exchange(next[slot], int(end));
+  each_point([order](int i, int& place) { order[place++] = i; });
+}
+
 template <class T>
 void select_by_region(Run& run, Rows<T> f, Rows<T> offsets, Row<T> violation,
                       Shared<T, 2> directions, Shared<Index, 1> size_at, Row<T> u_refill,
@@ -61,10 +78,8 @@ void select_by_region(Run& run, Rows<T> f, Rows<T> offsets, Row<T> violation,
   require(regions > 1 || points >= population);
   const Key<T>* tier = keys_of(run, violation.data, points);
   const Key<T>* region = nearest_directions<T>(run, offsets, directions);
-  int *ends = run.filled<int>(regions + 1, 0), *order = run.scratch<int>(points);
-  for (int i = 0; i < points; ++i) ++ends[region[i] + 1];
-  for (int r = 0; r < regions; ++r) ends[r + 1] += ends[r];
-  for (int i = 0; i < points; ++i) order[ends[region[i]]++] = i;
+  int *ends = run.scratch<int>(regions), *order = run.scratch<int>(points);
+  group_by_region(run, region, points, regions, order, ends);
 
   Ranker<T> ranker = ranker_of<T>(run, f);
   int quota = (population + regions - 1) / regions;

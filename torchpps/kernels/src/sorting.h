@@ -9,19 +9,52 @@ template <class K> class Sorter {
       : keys_(run.scratch<K>(most)), spare_keys_(run.scratch<K>(most)),
         spare_order_(run.scratch<int>(most)) {}
 
-  void sort(int* order, int count, const K* key_of_point) {
-    for (int i = 0; i < count; ++i) keys_[i] = key_of_point[order[i]];
-    sort_along(order, keys_, count);
+  // Each sort says whether any keys differed.
+  bool sort(int* order, int count, const K* key_of_point) {
+    K* __restrict keys = keys_;
+    for (int i = 0; i < count; ++i) keys[i] = key_of_point[order[i]];
+    return sort_along(order, keys_, count);
   }
 
   // By the first of `columns`, where that ties by the second, and so on.
-  void sort(int* order, int count, const K* const* columns, int depth) {
-    sort(order, count, columns[0]);
-    if (depth == 1) return;
-    for (int start = 0, end; start < count; start = end) {
-      end = end_of_tie(order, start, count, columns, 1);
-      if (end - start > 1) sort(order + start, end - start, columns + 1, depth - 1);
+  bool sort(int* order, int count, const K* const* columns, int depth) {
+    bool differ = sort(order, count, columns[0]);
+    if (depth == 1) return differ;
+    const K* first = columns[0];
+    for (int end = 1; end < count; ++end) {
+      K key = first[order[end]];
+      if (key != first[order[end - 1]]) continue;
+      int start = end - 1;
+      while (end + 1 < count && first[order[end + 1]] == key) ++end;
+      // Most ties are a point and its copy.
+      if (end - start > 1 || end_of_tie(order, start, end + 1, columns + 1, depth - 1) <= end)
+        differ |= sort(order + start, end + 1 - start, columns + 1, depth - 1);
     }
+    return differ;
+  }
+
+  // By `keys`, which has one for each place of `order`, and is used up.
+  bool sort_along(int* order, K* keys, int count) {
+    if (count < 2) return false;
+    Buckets buckets(keys, count);
+    if (!buckets.differ) return false;
+    if (count <= kMostCounted) return count_smaller(order, keys, count), true;
+    int ends[kBuckets + 1] = {};
+    for (int i = 0; i < count; ++i) ++ends[buckets.of(keys[i]) + 1];
+    for (int b = 0; b < kBuckets; ++b) ends[b + 1] += ends[b];
+    for (int i = 0; i < count; ++i) {
+      int place = ends[buckets.of(keys[i])]++;
+      spare_keys_[place] = keys[i], spare_order_[place] = order[i];
+    }
+    std::copy_n(spare_keys_, count, keys);
+    std::copy_n(spare_order_, count, order);
+    // Neighbouring buckets are sorted together, as long as they are few enough to count.
+    for (int b = 0, start = 0; b < kBuckets; ++b)
+      if (b == kBuckets - 1 || ends[b + 1] - start > kMostCounted / 3) {
+        sort_along(order + start, keys + start, ends[b] - start);
+        start = ends[b];
+      }
+    return true;
   }
 
   static int end_of_tie(const int* order, int start, int count, const K* const* columns, int depth) {
@@ -68,28 +101,6 @@ template <class K> class Sorter {
     }
     int of(K key) const { return (Unsigned(key) - Unsigned(least)) >> shift; }
   };
-
-  void sort_along(int* order, K* keys, int count) {
-    if (count < 2) return;
-    Buckets buckets(keys, count);
-    if (!buckets.differ) return;
-    if (count <= kMostCounted) return count_smaller(order, keys, count);
-    int ends[kBuckets + 1] = {};
-    for (int i = 0; i < count; ++i) ++ends[buckets.of(keys[i]) + 1];
-    for (int b = 0; b < kBuckets; ++b) ends[b + 1] += ends[b];
-    for (int i = 0; i < count; ++i) {
-      int place = ends[buckets.of(keys[i])]++;
-      spare_keys_[place] = keys[i], spare_order_[place] = order[i];
-    }
-    std::copy_n(spare_keys_, count, keys);
-    std::copy_n(spare_order_, count, order);
-    // Neighbouring buckets are sorted together, as long as they are few enough to count.
-    for (int b = 0, start = 0; b < kBuckets; ++b)
-      if (b == kBuckets - 1 || ends[b + 1] - start > kMostCounted / 3) {
-        sort_along(order + start, keys + start, ends[b] - start);
-        start = ends[b];
-      }
-  }
 
   // A key's place is the number of smaller ones. That takes no branch, and vectorizes.
   void count_smaller(int* order, const K* keys, int count) {

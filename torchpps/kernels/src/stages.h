@@ -35,10 +35,10 @@ void reallocate(Run& run, Rows<T> parents, Rows<T> children, Rows<T> ideal, Row<
 
 template <class T>
 void improved_stage(Run& run, Rows<T> parents, Rows<T> children, Rows<T> ideal, Row<bool> pulling,
-                    Row<T> epsilon, Row<T> first_epsilon, Rows<T> trail, Shared<T, 1> ceiling,
+                    Row<T> epsilon, Row<T> first_epsilon, Shared<T, 4> trail, double ceiling,
                     Index normalize, double threshold, double alpha, double shrinkage,
                     Rows<T> new_ideal, Row<bool> new_pulling, Row<T> new_epsilon,
-                    Row<T> new_first, Row<T> rate, Rows<T> longer) {
+                    Row<T> new_first, Row<T> rate, Shared<T, 4> longer) {
   Index objectives = parents.size(0) - 2, size = parents.size(1), missing = 0;
   require(children.size(0) == parents.size(0)), ideal.expect(objectives, 1);
   const Index sizes[] = {objectives, 1}, strides[] = {1, 1};
@@ -51,8 +51,8 @@ void improved_stage(Run& run, Rows<T> parents, Rows<T> children, Rows<T> ideal, 
 
   const T* penalty = parents[objectives + 1].data;
   for (Index i = 0; i < size; ++i) missing += penalty[i] > 0;
-  bool is_scarce = 1 - T(missing) / T(size) < T(alpha), has_ended = ceiling[0] == 0;
-  T following = is_scarce ? T(shrinkage) * epsilon[0] : first_epsilon[0] * ceiling[0];
+  bool is_scarce = 1 - T(missing) / T(size) < T(alpha), has_ended = T(ceiling) == 0;
+  T following = is_scarce ? T(shrinkage) * epsilon[0] : first_epsilon[0] * T(ceiling);
   new_pulling[0] = pulling[0] || rate[0] <= T(threshold) || has_ended;
   new_first[0] = pulling[0] ? first_epsilon[0] : at_least(worst_of(penalty, size), T(0));
   T allowed = has_ended ? 0 : pulling[0] ? following : new_first[0];

@@ -11,8 +11,9 @@ void lircmop_angles(Run& run, Rows<T> angles, Shared<T, 2> x, Shared<T, 2> waves
   Index rows = angles.size(0), block = angles.size(1), start = run.number * block;
   waves.expect(2 * rows, 1);
   T* position = run.filled<T>(block, 0);
-  for (Index i = 0; i < std::min(block, x.size(0) - start); ++i)
-    position[i] = x1[start + i] = x[start + i][0];
+  Index count = std::min(block, x.size(0) - start), stride = x.strides[0];
+  for (Index i = 0; i < count; ++i) position[i] = x.data[(start + i) * stride];
+  std::copy_n(position, count, x1.data + start);
   for (Index j = 0; j < rows; ++j) {
     T *__restrict row = angles[j].data, rate = waves[j][0], phase = waves[rows + j][0];
     for (Index i = 0; i < block; ++i) row[i] = rate * position[i] + phase;
@@ -26,18 +27,22 @@ template <class T> void fold_gaps(View<T, 2> sines, View<T, 2> x, Index start, I
   const T* variables = &x[start][1];
   // Tiles of points by variables are transposed. The last tile overlaps the one before.
   Index tiled = rows >= L::count ? count / L::count * L::count : 0;
-  for (Index i = 0; i < tiled; i += L::count)
-    for (Index first = 0; first < rows; first += L::count) {
-      Index corner = std::min(first, rows - L::count);
+  for (Index first = 0; first < rows && tiled; first += L::count) {
+    Index corner = std::min(first, rows - L::count), overlap = first - corner;
+    T* top = sines[corner].data;
+    for (Index i = 0; i < tiled; i += L::count) {
       typename L::Vector tile[L::count];
+#pragma GCC unroll 8
       for (int k = 0; k < L::count; ++k) tile[k] = L::load(variables + (i + k) * stride + corner);
       L::transpose(tile);
+#pragma GCC unroll 8
       for (int k = 0; k < L::count; ++k)
-        if (T* row = sines.data + (corner + k) * block + i; corner + k >= first) {
-          auto gap = L::load(row) - tile[k];
-          L::store(row, gap * gap);
+        if (k >= overlap) {
+          auto gap = L::load(top + k * block + i) - tile[k];
+          L::store(top + k * block + i, gap * gap);
         }
     }
+  }
   for (Index i = tiled; i < count; ++i)
     for (Index j = 0; j < rows; ++j) {
       T gap = sines[j][i] - variables[i * stride + j];
@@ -57,6 +62,7 @@ void lircmop_values(Run& run, Rows<T> sines, Shared<T, 2> x, Shared<T, 1> bend, 
   Index block = sines.size(1), start = run.number * block, shapes = ellipses.size(0) / 4;
   Index count = std::min(block, x.size(0) - start);
   require(sines.size(0) >= 2), bend.expect(x.size(0));
+  prefetch(&x[start][0], count * x.strides[0]);
   fold_gaps<T>(sines, x, start, count);
   T *objectives[] = {run.scratch<T>(block), run.scratch<T>(block)}, *level = run.scratch<T>(block);
   auto store_column = [&](const T* values, View<T, 2> table, Index column) {
