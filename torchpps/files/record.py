@@ -10,7 +10,7 @@ import tempfile
 import threading
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -32,6 +32,8 @@ _ROWS_AT_ONCE = 256
 # Of the files that SQLite may keep beside the record, and last of the record itself.
 _ENDINGS = ("-journal", "-wal", "-shm", "")
 
+Key = tuple[bytes, str]  # An entry's `x` and `turn`.
+
 
 class Entry(NamedTuple):
     """One call. Numbers are the bytes of float64 arrays."""
@@ -41,6 +43,10 @@ class Entry(NamedTuple):
     spec: str  # What `returned` holds, as JSON; empty if the function gave nothing.
     returned: bytes
     error: str = ""
+
+    @property
+    def key(self) -> Key:
+        return self.x, self.turn
 
 
 class Record:
@@ -113,6 +119,11 @@ class Record:
             if not self.is_full:
                 with self._syncing():
                     self._execute("INSERT OR IGNORE INTO evaluations VALUES (?, ?, ?, ?, ?)", entry)
+
+    def forget(self, keys: Iterable[Key]) -> None:
+        with self._writing():
+            for key in keys:
+                self._execute("DELETE FROM evaluations WHERE x = ? AND turn = ?", key)
 
     def entries(self) -> Iterator[Entry]:
         """All of them, in the order in which they finished."""

@@ -1,36 +1,43 @@
 """A function of one point: each call is made once, and kept as soon as it has finished."""
 
+import contextlib
 import functools
-import json
-import queue
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpps.checks import real_number, whole_number
 from torchpps.files.record import Entry, Record
+from torchpps.problem import executors
 from torchpps.problem.adapters import to_numpy
-from torchpps.problem.evaluation import Evaluation, matched
-from torchpps.problem.outputs import OutputSpec, outputs_of
+from torchpps.problem.calls import Call, Finished, has_worked, parsed
+from torchpps.problem.dispatcher import Dispatcher
+from torchpps.problem.evaluation import Evaluation
+from torchpps.problem.outputs import OutputSpec
 
-Key = tuple[bytes, str]
 
+class OutOfTime(Exception):
+    """The time limit has cut a batch short.
 
-class Finished(NamedTuple):
-    """What comes back from a call, which may have run in another process."""
+    Attributes:
+        evaluation: Of all its points, with NaN for those that were not called.
+        is_finished: A flag for each point.
+    """
 
-    entry: Entry
-    returned_lists: bool = False  # As in `return [f], [g]`.
+    def __init__(self, evaluation: Evaluation, is_finished: Tensor) -> None:
+        self.evaluation, self.is_finished = evaluation, is_finished
 
 
 @dataclass(frozen=True)
 class PointwiseFunction:
-    """Calls `function` for each new point, in turn or through an executor."""
+    """Calls `function` for each new point, in turn, through an executor or in workers."""
 
     function: Callable[[np.ndarray], Any]
     executor: Executor | None
@@ -42,6 +49,32 @@ class PointwiseFunction:
     record: Record | None = None
     generation: int = 0
     objective_names: tuple[str, ...] | None = None
+    workers: int | None = None
+    timeout: float | None = None
+    dispatcher: Dispatcher | None = None  # A run's. Without one, each batch has its own.
+    observer: Callable[[Finished], None] | None = None  # It may be called in any thread.
+
+    @property
+    def calls_at_once(self) -> int | None:
+        """None for an executor that does not tell."""
+        return self.workers or executors.size_of(self.executor)
+
+    def warn_of_idle_workers(self, points: int) -> None:
+        """`points` are those of a generation, in all runs."""
+        if (workers := self.calls_at_once or 0) > points:
+            warnings.warn(
+                f"a generation has {points:,} points, so {workers - points:,} of the {workers:,} "
+                "workers stay idle; use fewer workers, more seeds, or an algorithm whose "
+                f"generations are larger, such as NSGA2CDP(population={workers})",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+
+    def new_dispatcher(
+        self, record: Record | None = None, deadline: float = math.inf
+    ) -> Dispatcher:
+        call = Call(self.function, self.forgives_errors, self.names, self.objective_names)
+        return Dispatcher(call, self.executor, self.workers, self.timeout, record, deadline)
 
     def __call__(self, x: Tensor) -> Evaluation:
         keys = [
@@ -61,27 +94,27 @@ class PointwiseFunction:
             if (tolerance := _tolerance_of(entry)) is not None:
                 _check_tolerance(tolerance, recorded_tolerance())
             returned_lists |= finished.returned_lists
-            known[entry.x, entry.turn] = entry
+            known[entry.key] = entry
             if self.record:
                 self.record.add(entry)
+            if self.observer:
+                self.observer(finished)
 
-        call = functools.partial(
-            _call, self.function, self.forgives_errors, self.names, self.objective_names
-        )
-        new = [key for key, entry in known.items() if entry is None]
-        if isinstance(self.executor, Executor):
-            _call_together(self.executor, call, new, keep)
-        else:
-            for finished in (map if self.executor is None else self.executor.map)(call, new):
-                keep(finished)
+        with contextlib.ExitStack() as stack:
+            dispatcher = self.dispatcher or stack.enter_context(self.new_dispatcher())
+            dispatcher.call_all([key for key, entry in known.items() if entry is None], keep)
         if returned_lists and not self.generation and not self.objective_names:
             warnings.warn(
                 "the function returned lists, as in `return [f], [g]`, and each counts as an "
                 "objective; return Evaluation([f], le=[g]) if g is a constraint, or else [f, g]",
                 stacklevel=1,
             )
-        entries = [found for key in keys if (found := known[key])]
-        return evaluation_of(entries, common_spec(entries, self.objectives))
+        entries = [known[key] or Entry(*key, "", b"") for key in keys]
+        evaluation = evaluation_of(entries, common_spec(entries, self.objectives))
+        if None in known.values():
+            is_finished = torch.tensor([known[key] is not None for key in keys], device=x.device)
+            raise OutOfTime(evaluation, is_finished)
+        return evaluation
 
     def _recorded_tolerance(self) -> float | None:
         """That of the first call in the record that worked and had equalities."""
@@ -89,13 +122,28 @@ class PointwiseFunction:
         return next((each for each in map(_tolerance_of, entries) if each is not None), None)
 
 
+def checked_workers(executor: Any, workers: Any, timeout: Any) -> dict[str, Any]:
+    """The `workers` and `timeout` of a `PointwiseFunction`."""
+    if workers is None and timeout is None:
+        return {}
+    if executor is not None:
+        raise ValueError(
+            "an executor's calls cannot be ended, so it goes with neither workers nor timeout; "
+            "leave it out, and give its size as workers"
+        )
+    if timeout is not None and (timeout := real_number("timeout", timeout)) <= 0:
+        raise ValueError(f"timeout must be above 0 seconds, or None for no limit; got {timeout}")
+    count = 1 if workers is None else whole_number("workers", workers, least=1)
+    return {"workers": count, "timeout": timeout}
+
+
 def common_spec(entries: Iterable[Entry], objectives: int) -> OutputSpec:
     """What the calls that worked returned. A failed call may return less, or nothing."""
     working, fullest = None, OutputSpec(objectives)
     for entry in entries:
-        if not entry.spec or (spec := _parsed(entry.spec)) is working:
+        if not entry.spec or (spec := parsed(entry.spec)) is working:
             continue
-        if _has_failed(spec, np.frombuffer(entry.returned)):
+        if not has_worked(entry):
             is_fuller = spec.objectives >= objectives and spec.width >= fullest.width
             fullest = spec if is_fuller else fullest
         elif working is None:
@@ -113,82 +161,16 @@ def evaluation_of(entries: Sequence[Entry], spec: OutputSpec) -> Evaluation:
     """The calls' values in float64, with NaN for those that returned no `spec`."""
     values = np.full((len(entries), spec.objectives + spec.width), np.nan)
     for row, entry in zip(values, entries, strict=True):
-        if entry.spec and _parsed(entry.spec).has_columns_of(spec):
+        if entry.spec and parsed(entry.spec).has_columns_of(spec):
             row[:] = np.frombuffer(entry.returned)
     return spec.evaluation(*torch.from_numpy(values).tensor_split([spec.objectives], dim=1))
 
 
-def _call(
-    function: Callable[[np.ndarray], Any],
-    forgives_errors: bool,
-    names: Sequence[str],
-    objective_names: Sequence[str] | None,
-    key: Key,
-) -> Finished:
-    """As bytes: a tensor that leaves a worker process holds a file open, and files run out."""
-    point = np.frombuffer(key[0])
-    try:
-        returned = function(point.copy())
-    except Exception as error:
-        if forgives_errors:
-            return Finished(Entry(*key, "", b"", f"{type(error).__name__}: {error}"))
-        place = ", ".join(map("{} = {!r}".format, names, point.tolist()))
-        error.add_note(
-            f"The function raised this at the point {place}. To count such points as invalid "
-            'and go on, use from_pointwise(..., on_error="invalid").'
-        )
-        raise
-    pieces = returned if isinstance(returned, list | tuple) else [returned]
-    if any(piece is None for piece in pieces):
-        return Finished(Entry(*key, "", b""))
-    no_batch = torch.empty(0, dtype=torch.float64, device="cpu")
-    one = matched(returned, no_batch, objective_names=objective_names)
-    values = to_numpy(torch.cat([one.f, outputs_of(one)])).tobytes()
-    returned_lists = len(pieces) > 1 and isinstance(pieces[-1], list | tuple)
-    return Finished(Entry(*key, _written(OutputSpec.of(one)), values), returned_lists)
-
-
-def _call_together(
-    executor: Executor,
-    call: Callable[[Key], Finished],
-    keys: list[Key],
-    keep: Callable[[Finished], None],
-) -> None:
-    """After an error or Ctrl-C no further call starts, and those under way are still kept."""
-    futures: list[Future[Finished]] = []
-    endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
-    settled: list[Future[None]] = []
-
-    # This runs before the worker's thread takes its next point, so a kill loses nothing finished.
-    def finish(done: Future[None], future: Future[Finished]) -> None:
-        try:
-            if not future.cancelled():
-                keep(future.result())
-            endings.put(None)
-        except BaseException as error:
-            endings.put(error)
-        done.set_result(None)
-
-    try:
-        for key in keys:
-            done: Future[None] = Future()
-            futures.append(executor.submit(call, key))
-            futures[-1].add_done_callback(functools.partial(finish, done))
-            settled.append(done)
-        for _ in futures:
-            if (error := endings.get()) is not None:
-                raise error
-    finally:
-        for future in reversed(futures):
-            future.cancel()
-        wait(settled)
-
-
 def _tolerance_of(entry: Entry) -> float | None:
     """None where it decides nothing: without equalities, or for a call that failed."""
-    if not entry.spec or not (spec := _parsed(entry.spec)).eq:
+    if not entry.spec or not (spec := parsed(entry.spec)).eq:
         return None
-    return None if _has_failed(spec, np.frombuffer(entry.returned)) else spec.tolerance
+    return spec.tolerance if has_worked(entry) else None
 
 
 def _check_tolerance(tolerance: float, recorded: float | None) -> None:
@@ -197,18 +179,3 @@ def _check_tolerance(tolerance: float, recorded: float | None) -> None:
             f"the function returned tolerance={tolerance}, but its earlier calls had {recorded}; "
             "keep that tolerance, or start a new run without the old checkpoint"
         )
-
-
-def _has_failed(spec: OutputSpec, values: np.ndarray) -> bool:
-    constraints = values[spec.objectives :][: len(spec.constraints)]
-    return not np.isfinite(values[: spec.objectives]).all() or bool(np.isnan(constraints).any())
-
-
-@functools.lru_cache(maxsize=64)
-def _written(spec: OutputSpec) -> str:
-    return json.dumps(spec)
-
-
-@functools.lru_cache(maxsize=64)
-def _parsed(text: str) -> OutputSpec:
-    return OutputSpec.from_json(json.loads(text))

@@ -1,0 +1,176 @@
+"""Calls a function in worker processes, from as many threads as there are to be workers."""
+
+import contextlib
+import math
+import multiprocessing
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from torchpps.problem.workers import transfer
+from torchpps.problem.workers.launching import launch
+
+_SECONDS_TO_EXIT = 2.0
+_LONGEST_POLL = 86_400.0  # Seconds. The systems' own limits are some weeks.
+
+
+class NotMade(Exception):
+    """The time limit had passed or the pool was stopped, so the call says nothing of its point."""
+
+
+class CallTimeout(Exception):
+    """The call was ended because it took too long."""
+
+
+class WorkerDied(RuntimeError):
+    """The point ended two processes."""
+
+
+class WorkerStartError(RuntimeError):
+    """No point is to blame."""
+
+
+class WorkerPool:
+    """Stands in for `function`. A worker starts when a call finds none that is idle.
+
+    Attributes:
+        deadline: By `time.time`, after which no call starts.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], Any],
+        timeout: float | None,
+        initializer: Callable[[], Any] | None = None,
+    ) -> None:
+        self.deadline = math.inf
+        self._packed, self._timeout = transfer.pack(function, initializer), timeout or math.inf
+        self._workers: set[_Worker] = set()
+        self._idle: list[_Worker] = []
+        self._lock, self._is_stopped = threading.Lock(), False
+
+    def __call__(self, point: np.ndarray) -> Any:
+        with self._lock:
+            idle = self._idle.pop() if self._idle else None
+        # An earlier call or a shortage of memory may be the cause, so a new worker tries again.
+        with contextlib.suppress(WorkerDied):
+            return self._call(idle or self._start(), point)
+        return self._call(self._start(), point)
+
+    def stop(self) -> None:
+        """Ends the calls that are under way, and does not wait."""
+        with self._lock:
+            self._is_stopped = True
+            for worker in self._workers.difference(self._idle):
+                worker.kill()
+
+    def close(self) -> None:
+        """Returns when every process has ended. Idle workers get time to exit by themselves."""
+        self.stop()
+        with self._lock:
+            workers, idle, self._idle = list(self._workers), self._idle, []
+        try:
+            for worker in idle:
+                worker.connection.close()
+            limit = time.monotonic() + _SECONDS_TO_EXIT
+            for worker in idle:
+                worker.wait(limit - time.monotonic())
+        finally:
+            for worker in workers:
+                worker.kill()
+        for worker in workers:
+            worker.wait()
+
+    def _start(self) -> "_Worker":
+        with self._lock:
+            if self._is_stopped:
+                raise NotMade
+            try:
+                worker = _Worker()
+            except OSError as error:
+                raise WorkerStartError(f"no further worker can start ({error})") from error
+            self._workers.add(worker)
+        try:
+            reply = self._exchange(worker, (sys.argv, self._packed), math.inf)
+        except WorkerDied as error:
+            raise WorkerStartError(f"before any call, {error}") from None
+        if reply.traceback:
+            self._remove(worker)
+            raise WorkerStartError(
+                "a worker process cannot load the function; move what the error below names to a "
+                f"module that can be imported, or use a ThreadPoolExecutor\n\n{reply.traceback}"
+            )
+        return worker
+
+    def _call(self, worker: "_Worker", point: np.ndarray) -> Any:
+        is_late = time.time() >= self.deadline
+        reply = None if is_late else self._exchange(worker, point.tobytes(), self._timeout)
+        with self._lock:
+            self._idle.append(worker)
+        if reply is None:
+            raise NotMade
+        return transfer.value_of(reply)
+
+    def _exchange(self, worker: "_Worker", message: Any, seconds: float) -> transfer.Reply:
+        """The worker's reply. Without one, the worker is gone when this raises."""
+        reply, has_died = None, False
+        try:
+            reply = worker.ask(message, seconds)
+        except (EOFError, OSError):
+            has_died = True
+            worker.wait(_SECONDS_TO_EXIT)  # For its own exit code.
+        # After `stop`, a reply may be only the function's answer to the end of its solver.
+        if reply is not None and not self._is_stopped:
+            return reply
+        code = self._remove(worker)
+        if self._is_stopped:
+            raise NotMade
+        if has_died:
+            raise WorkerDied(f"the worker process ended with {_ending(code)}")
+        raise CallTimeout(f"the call was ended after timeout={seconds:g} seconds")
+
+    def _remove(self, worker: "_Worker") -> int | None:
+        worker.kill()
+        code = worker.wait()
+        worker.connection.close()
+        with self._lock:
+            self._workers.discard(worker)
+        return code
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self.connection, theirs = multiprocessing.Pipe()
+        self._supervisor = launch("supervisor", theirs, subprocess.PIPE)
+
+    def ask(self, message: Any, seconds: float) -> transfer.Reply | None:
+        """None if no reply comes in time."""
+        self.connection.send(message)
+        limit = time.monotonic() + seconds
+        while not self.connection.poll(min(max(limit - time.monotonic(), 0), _LONGEST_POLL)):
+            if time.monotonic() >= limit:
+                return None
+        return self.connection.recv()
+
+    def kill(self) -> None:
+        assert self._supervisor.stdin is not None
+        # With a byte, since a fork of this process may hold the pipe open.
+        with contextlib.suppress(OSError, ValueError), self._supervisor.stdin as pipe:
+            pipe.write(b".")
+
+    def wait(self, seconds: float | None = None) -> int | None:
+        """Its exit code, once the programs that it started have ended too."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return self._supervisor.wait(seconds)
+        return None
+
+
+def _ending(code: int | None) -> str:
+    names = {128 + each: f" ({each.name})" for each in signal.Signals}
+    return f"exit code {code}{names.get(code or 0, '')}"
