@@ -11,6 +11,7 @@ from torchpps.engine.repair import repaired
 from torchpps.engine.search import Search
 from torchpps.engine.space import Space
 from torchpps.files.record import Record
+from torchpps.problem.dispatcher import Dispatcher
 from torchpps.problem.evaluation import (
     Evaluation,
     Values,
@@ -21,7 +22,7 @@ from torchpps.problem.evaluation import (
 )
 from torchpps.problem.gradients import evaluate_with_graph
 from torchpps.problem.outputs import OutputSpec, flat_extras, outputs_of
-from torchpps.problem.problem import Problem, function_of, repair_of, with_record
+from torchpps.problem.problem import Problem, function_of, repair_of, with_pointwise
 from torchpps.problem.signs import flip_maximized
 from torchpps.suites.benchmark import Benchmark
 
@@ -50,6 +51,7 @@ class Evaluator:
     Attributes:
         user: The algorithm's name, for errors.
         record: Where the calls of a pointwise function are looked up and kept, if anywhere.
+        dispatcher: What makes those calls, while a run lasts.
     """
 
     def __init__(self, problem: Problem, space: Space, user: str) -> None:
@@ -59,6 +61,7 @@ class Evaluator:
         self._benchmark = function if isinstance(function, Benchmark) else None
         self.is_built_in = self._benchmark is not None
         self.record: Record | None = None
+        self.dispatcher: Dispatcher | None = None
 
     def decode(
         self, searched: Tensor, generation: int, start_points: Sequence[Tensor] = ()
@@ -86,7 +89,9 @@ class Evaluator:
     def evaluate(self, x: Tensor, generation: int) -> Evaluation:
         problem = self.problem
         if self.record is not None:
-            problem = with_record(problem, self.record, generation)
+            problem = with_pointwise(
+                problem, record=self.record, dispatcher=self.dispatcher, generation=generation
+            )
         if x.requires_grad:
             with recording_gradients():
                 return evaluate_with_graph(problem.evaluate, x, self.user)

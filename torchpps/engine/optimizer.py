@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -27,9 +27,11 @@ from torchpps.engine.warm_start import WarmStart
 from torchpps.files.record import Record
 from torchpps.files.storage import PathLike
 from torchpps.ops import random
-from torchpps.problem.evaluation import Evaluation, Values
+from torchpps.problem.evaluation import Evaluation, Values, matched
+from torchpps.problem.outage import Outage
 from torchpps.problem.outputs import OutputSpec
-from torchpps.problem.problem import Problem, function_of, is_pointwise, require_torch_function
+from torchpps.problem.pointwise import OutOfTime, PointwiseFunction
+from torchpps.problem.problem import Problem, function_of, require_torch_function
 from torchpps.problem.signs import checked_violation
 from torchpps.results.result import Result
 from torchpps.results.run import Solutions
@@ -203,21 +205,59 @@ def run(
     with contextlib.ExitStack() as stack:
         if torch.is_inference_mode_enabled():  # It would rule out gradients.
             stack.enter_context(torch.inference_mode(False))
-        if is_pointwise(evaluator.problem):
-            record = checkpoint.record() if checkpoint else Record.temporary()
-            evaluator.record = stack.enter_context(record)
+        if isinstance(function := function_of(evaluator.problem), PointwiseFunction):
+            stack.enter_context(_calling(optimizer, function, stop.deadline))
+        save = None
         if checkpoint is not None:
             saving = checkpoint.saving(lambda: optimizer._state, lambda: result_of(optimizer))
-            observers = [*observers, stack.enter_context(saving)]
+            save = stack.enter_context(saving)
 
-        reason = stop.reason_of_state(optimizer._state)
+        # `trusted` is the last state that holds no failure which an outage might explain.
+        trusted, reason, cut = optimizer._state, stop.reason_of_state(optimizer._state), None
         while reason is None:
-            optimizer._step()
+            try:
+                optimizer._step()
+            except OutOfTime as error:
+                reason, cut = "time_limit", error
+                break
+            except Outage:
+                optimizer._state = trusted
+                raise
             state = state_of(optimizer)
             for observe in observers:
                 observe(state)
+            if not (evaluator.dispatcher and evaluator.dispatcher.is_in_doubt):
+                trusted = state
+                if save is not None:
+                    save(state)
             reason = stop.reason_after_generation(state, optimizer)
-        optimizer._state = state_of(optimizer)._replace(stop_reason=reason)
+        optimizer._state = optimizer._state and optimizer._state._replace(stop_reason=reason)
+    if cut is not None:  # Only now, since a checkpoint holds whole generations.
+        optimizer._state = _with_finished_calls(optimizer, cut)._replace(stop_reason=reason)
+
+
+@contextlib.contextmanager
+def _calling(optimizer: Optimizer, function: PointwiseFunction, deadline: float) -> Iterator[None]:
+    """Gives the evaluator a record and a dispatcher for the calls of a pointwise function."""
+    evaluator, checkpoint, setup = optimizer._evaluator, optimizer._checkpoint, optimizer._setup
+    function.warn_of_idle_workers(len(setup.keys) * setup.schedule.children)
+    record = checkpoint.record() if checkpoint else Record.temporary()
+    with record, function.new_dispatcher(record, deadline) as dispatcher:
+        evaluator.record, evaluator.dispatcher = record, dispatcher
+        yield
+
+
+def _with_finished_calls(optimizer: Optimizer, cut: OutOfTime) -> OptimizerState:
+    """The state to report for a generation that was cut short. No run goes on from it."""
+    batch, used = optimizer._pending(), optimizer.evaluations_used
+    x = batch.candidates.x
+    state = optimizer._tell(batch, matched(cut.evaluation, x.flatten(0, 1), x.shape[:2]))
+    finished = cut.is_finished.view(x.shape[:2]).sum(1)
+    return state._replace(
+        generation=batch.generation,
+        evaluations=used + int(finished.max()),
+        invalid=state.invalid - (x.shape[1] - finished),
+    )
 
 
 def state_of(optimizer: Optimizer) -> OptimizerState:

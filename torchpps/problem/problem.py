@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from torchpps.checks import flag, real_number, suggests_options, unknown_name
 from torchpps.files.arrays import plain_array
 from torchpps.files.columns import objective_rows
-from torchpps.files.record import Record
 from torchpps.interop.pymoo.problem import PymooFunction
 from torchpps.problem.adapters import NamedRepair, NumpyFunction, PointwiseRepair, named_points
 from torchpps.problem.bounds import (
@@ -28,7 +27,7 @@ from torchpps.problem.bounds import (
 from torchpps.problem.evaluation import Evaluation, Values, matched
 from torchpps.problem.gradients import Jacobian, differentiate, no_gradient
 from torchpps.problem.module_function import ModuleFunction
-from torchpps.problem.pointwise import PointwiseFunction
+from torchpps.problem.pointwise import PointwiseFunction, checked_workers
 from torchpps.problem.variables import bounds_with_choices, check_bounds_of_kinds, checked_choices
 
 _ON_ERROR = ("raise", "invalid")
@@ -125,12 +124,21 @@ class Problem:
         *,
         executor: Executor | None = None,
         on_error: str = "raise",
+        workers: int | None = None,
+        timeout: float | None = None,
         **options: Any,
     ) -> "Problem":
-        """A problem whose function takes one point, as a numpy array, through `executor` if any.
+        """A problem whose function takes one point, as a numpy array.
 
         `minimize` calls it once for each point, unless it is `noisy`. For a point that fails it
-        may return None or NaN, or with `on_error="invalid"` raise an exception.
+        may return None or NaN.
+
+        Args:
+            executor: A `concurrent.futures` executor or a Dask client, to make the calls.
+            on_error: With "invalid", a point fails if its call raises or kills its worker.
+            workers: The number of worker processes to make the calls, in place of an executor.
+            timeout: Seconds after which a call is ended, with the programs that it started. Its
+                point is invalid. Without `workers` there is one.
         """
         if executor is not None and not hasattr(executor, "map"):
             raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}")
@@ -144,6 +152,7 @@ class Problem:
             names=problem.variable_names,
             objective_names=problem.objective_names,
             objectives=_likely_objectives(problem),
+            **checked_workers(executor, workers, timeout),
         )
         return problem
 
@@ -270,12 +279,12 @@ def repair_of(problem: Problem) -> Callable[[Tensor], Any] | None:
     return None if repair is None else NamedRepair(repair, problem.variable_names)
 
 
-def with_record(problem: Problem, record: Record, generation: int) -> Problem:
-    """A copy whose pointwise function looks each point up in `record`, and adds new ones."""
+def with_pointwise(problem: Problem, **fields: Any) -> Problem:
+    """A copy whose `PointwiseFunction` has these fields, such as a run's record."""
     assert isinstance(problem._function, PointwiseFunction)
-    recorded = copy.copy(problem)
-    recorded._function = replace(problem._function, record=record, generation=generation)
-    return recorded
+    changed = copy.copy(problem)
+    changed._function = replace(problem._function, **fields)
+    return changed
 
 
 def is_pointwise(problem: Problem) -> bool:
