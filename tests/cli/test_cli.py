@@ -5,10 +5,12 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import torchpps as tp
 from torchpps.algorithms import ALGORITHMS
@@ -300,3 +302,68 @@ def test_the_package_runs_as_a_module(root):
     command = [sys.executable, "-m", "torchpps", "--version"]
     done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True)
     assert done.stdout == f"torchpps {__version__}\n"
+
+
+SIMULATOR = """
+import os
+import torchpps as tp
+
+calls = []
+
+def simulate(x):
+    calls.append(x)
+    return None if len(calls) > int(os.environ.get("DOWN_AFTER", 10**9)) else [x[0], x[1] - x[0]]
+
+problem = tp.Problem.from_pointwise(simulate, [0, 0], [1, 1])
+"""
+
+
+def test_a_simulator_is_told_how_long_it_will_take(capsys, monkeypatch):
+    Path("simulator.py").write_text(SIMULATOR)
+    clock = iter([0.0, 0.2] * 99)
+    monkeypatch.setattr("torchpps.problem.calls.time", SimpleNamespace(time=lambda: next(clock)))
+    monkeypatch.setattr("torchpps.cli.duration.print", stop_after("A call took"), raising=False)
+    assert main(["run", "simulator.py", "--device", "cpu"]) == 130
+    _, count, advice, forecast, _ = capsys.readouterr().out.splitlines()
+    assert "9,000,000 calls of the function, 1 at a time: 104 days for each second" in count
+    assert "--algorithm pps-auto --seeds 1 --evaluations 200" in advice
+    assert "A call took 0.2 s, so all will take about 21 days" in forecast
+    assert "--evaluations 20000" in forecast
+
+
+def stop_after(words):
+    def printing(line, **options):
+        print(line, **options)
+        if words in line:
+            raise KeyboardInterrupt
+
+    return printing
+
+
+def test_an_outage_gets_one_line_and_the_same_command_carries_on(run, monkeypatch):
+    Path("simulator.py").write_text(SIMULATOR)
+    monkeypatch.setenv("DOWN_AFTER", "99")
+    code, printed, error = run("simulator.py", "--evaluations", "120")
+    assert code == 1
+    assert "Stopped after 40 evaluations" in printed
+    assert error.splitlines()[-1].startswith("error: the simulator seems to be down")
+    monkeypatch.delenv("DOWN_AFTER")
+    assert run("simulator.py", "--evaluations", "120")[0] == 0
+    assert pd.read_csv("runs/simulator-pps-m2m/evaluated.csv")["feasible"].all()
+
+
+def test_an_external_solver_runs_and_the_picture_marks_the_printed_designs(
+    root, capsys, monkeypatch
+):
+    figures, save = [], Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda *a, **k: figures.append(a[0]) or save(*a, **k))
+    words = ["--algorithm", "pps-auto", "--seeds", "1", "--evaluations", "20", "--device", "cpu"]
+    assert main(["run", str(root / "problems" / "cooling_fin.py"), *words]) == 0
+    printed = capsys.readouterr().out
+    assert f"{tp.PPSAuto().batch_sizes(3, 20)[1]} points a generation" in printed
+    heading, *lines = (re.split(r"  +", line) for line in printed.split("\n\n")[1].splitlines())
+    rows = {name: cells for name, *cells in lines}
+    marks = {line.get_label(): line.get_xydata()[0] for line in figures[0].axes[0].lines}
+    for label, *f in zip(heading[1:], rows["mass (g)"], rows["heat (W)"], strict=True):
+        assert [f"{value:.6g}" for value in marks[label]] == f
+    assert len(heading[1:]) == 3

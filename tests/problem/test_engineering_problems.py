@@ -63,3 +63,12 @@ def test_gas_tank_reaches_its_analytic_front(load, device):
     assert 0.999 < (mass / pressure).median() / least_mass_per_pressure < 1.03
     assert pressure.min() < 3
     assert pressure.max() > 13
+
+
+def test_the_external_solver_agrees_with_the_formula_for_a_straight_pin(load):
+    length, diameter, conductivity, film = 0.1, 0.005, 200, 60
+    m = math.sqrt(4 * film / (conductivity * diameter))
+    heat = conductivity * math.pi * diameter**2 / 4 * m * 100 * math.tanh(m * length)
+    evaluation = load("cooling_fin").evaluate([100.0, 5.0, 5.0])
+    assert evaluation.f.tolist() == pytest.approx([2.7 * math.pi * 0.25**2 * 10, heat], rel=1e-5)
+    assert evaluation.extras["tip (C)"] == pytest.approx(20 + 100 / math.cosh(m * length), rel=1e-5)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from torchpps.cli.summary import printed_designs
 from torchpps.files import storage
 from torchpps.files.record import Record
-from torchpps.results.result import Result, load, write_evaluated
+from torchpps.results.result import Result, load, scoring_of, write_evaluated
 from torchpps.results.settings import other_settings
 
 
@@ -57,7 +58,7 @@ class RunFolder:
             self.table: result.to_csv,
             self.merged: result.merged_front().to_csv,
             self.evaluated: functools.partial(write_evaluated, result),
-            self.picture: result.plot,
+            self.picture: functools.partial(_plot, result),
         }
         for file, write in writers.items():
             if replace or not file.exists():
@@ -69,3 +70,9 @@ class RunFolder:
         result.save(self.result)
         self.checkpoint.unlink(missing_ok=True)
         Record.beside(self.checkpoint).delete()
+
+
+def _plot(result: Result, path: Path) -> None:
+    from torchpps.results.plotting import plot_result  # matplotlib is slow to import.
+
+    plot_result(result, result.settings, scoring_of(result), path, "auto", printed_designs(result))

@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import typer
 from torch import Tensor
 
 from torchpps.checks import real_number, whole_number
-from torchpps.cli.errors import INTERRUPTED
+from torchpps.cli.duration import with_forecast
+from torchpps.cli.errors import FAILED, INTERRUPTED
 from torchpps.cli.folder import RunFolder
 from torchpps.cli.summary import summary_lines
 from torchpps.engine.optimizer import Optimizer
@@ -19,7 +21,8 @@ from torchpps.files.tables import read_points, read_table
 from torchpps.interop.algorithm_file import load_algorithm
 from torchpps.interop.problem_file import load_problem
 from torchpps.minimization import minimize
-from torchpps.problem.problem import Problem, known_front, with_front
+from torchpps.problem.outage import Outage
+from torchpps.problem.problem import Problem, is_pointwise, known_front, with_front
 from torchpps.results.result import Result, load
 
 
@@ -62,15 +65,19 @@ def run_problem(
     folder = RunFolder(out or Path("runs", label))
     folder.refuse_foreign_files()
 
+    points = method.batch_sizes(chosen.variables, settings["evaluations"])[1]
     if (finished := folder.stored(folder.result, settings)) is not None:
         folder.write_front(finished, replace=False)
-        print(_heading(finished.settings))
+        print(_heading(finished.settings, points))
         _report(finished, target, f"Finished earlier, in {folder.path}")
         return
     begun = folder.stored(folder.checkpoint, settings)
-    print(_heading(settings), flush=True)
+    print(_heading(settings, points), flush=True)
     if begun is not None:
         print(f"Resuming after {begun[0].evaluations:,} evaluations", flush=True)
+    if is_pointwise(chosen):
+        used = 0 if begun is None else begun[0].evaluations
+        chosen = with_forecast(chosen, settings, points, used)
 
     try:
         result = minimize(
@@ -95,6 +102,11 @@ def run_problem(
                 "Interrupted before the first population was evaluated. The same command carries on"
             )
         raise typer.Exit(INTERRUPTED) from None
+    except Outage as error:
+        if folder.has_runs(folder.checkpoint):
+            _leave_unfinished(folder, load(folder.checkpoint), target, "Stopped")
+        print("error:", " ".join(str(error).splitlines()), file=sys.stderr)
+        raise typer.Exit(FAILED) from None
     if result.stop_reason == "budget":
         folder.finish(result)
         _report(result, target, f"Results, front and TensorBoard logs are in {folder.path}")
@@ -121,12 +133,16 @@ def _report(result: Result, front: Tensor | None, ending: str) -> None:
     print(*summary_lines(result, front), ending, sep="\n")
 
 
-def _heading(settings: dict[str, Any]) -> str:
+def _heading(settings: dict[str, Any], points: int) -> str:
+    """`points` are those of each run's generations."""
     algorithm, runs = settings["algorithm"], len(settings["seeds"])
     engine = f" ({settings['engine']})" if "engine" in settings else ""
+    size = f"population {algorithm['population']}"
+    if points != algorithm["population"]:
+        size = f"{points:,} points a generation"
     return (
         f"{algorithm['name']} on {settings['problem']['name']}: {runs} run{'s' * (runs > 1)} of "
-        f"{settings['evaluations']:,} evaluations, population {algorithm['population']}, "
+        f"{settings['evaluations']:,} evaluations, {size}, "
         f"{settings['dtype']} on {settings['device']}{engine}"
     )
 

@@ -35,6 +35,15 @@ def summary_lines(result: Result, front: Tensor | None) -> list[str]:
     return [*scores, "", as_text(designs), ""] if designs else scores
 
 
+def printed_designs(result: Result) -> dict[str, Tensor]:
+    """The objectives of the designs in the summary's table, by their headings."""
+    front, names = result.merged_front(), result.objective_names
+    if not front.size:
+        return {}
+    designs = {f"best {name}": front.best(name).f for name in names}
+    return designs | ({"compromise": result.compromise().f} if len(names) > 1 else {})
+
+
 def _hypervolume(result: Result) -> dict[str, str]:
     point = as_array(result.reference_point)
     name = "HV" if FINAL_FRONTS.is_exact(len(point)) else "HV (estimate)"

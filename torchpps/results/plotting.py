@@ -1,7 +1,8 @@
 """A picture of a result's fronts."""
 
 import io
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchpps.checks import unknown_name
 from torchpps.files.storage import PathLike, write_atomically
@@ -19,6 +21,8 @@ from torchpps.results.scoring import Scoring
 _KINDS = ("auto", "scatter", "3d", "parallel")
 _MOST_LINES = 600
 _MOST_SCATTER_OBJECTIVES = 8
+_DESIGN_COLOURS = ("#009e73", "#cc79a7", "#f0e442", "#d55e00", "#56b4e9", "#e69f00", "#882255")
+_DESIGN_MARKERS = "sD^vP*"
 
 
 class _Layer(NamedTuple):
@@ -28,6 +32,7 @@ class _Layer(NamedTuple):
     runs: np.ndarray | None
     colour: str
     marker: str
+    is_design: bool = False  # One point that is to stand out.
 
 
 class _Figure(Figure):
@@ -42,8 +47,12 @@ def plot_result(
     scoring: Scoring,
     path: PathLike | None,
     kind: str,
+    designs: Mapping[str, Tensor] | None = None,
 ) -> Figure:
-    """Draw all runs' fronts with the true one, and each infeasible run's least violated points."""
+    """Draw all runs' fronts with the true one, and each infeasible run's least violated points.
+
+    `designs` has the objectives of points of the fronts to mark, by their labels.
+    """
     objectives = len(scoring.objective_names)
     kind = _checked_kind(kind, objectives)
     file_format = None if path is None else _checked_format(path)
@@ -53,7 +62,7 @@ def plot_result(
         for index, name in enumerate(scoring.objective_names)
     ]
     figure = _Figure(figsize=(6.4, 5.2), dpi=130, layout="constrained")
-    layers = _layers(result, scoring)
+    layers = _layers(result, scoring) + _design_layers(result, designs or {})
     if objectives == 1:
         _by_seed(figure, layers, names[0], [run.seed for run in result])
     else:
@@ -116,7 +125,20 @@ def _layers(result: Sequence[Run], scoring: Scoring) -> list[_Layer]:
     return layers
 
 
+def _design_layers(result: Sequence[Run], designs: Mapping[str, Tensor]) -> list[_Layer]:
+    styles = zip(itertools.cycle(_DESIGN_COLOURS), itertools.cycle(_DESIGN_MARKERS))
+    layers = []
+    for (label, f), style in zip(designs.items(), styles, strict=False):
+        run = next(index for index, each in enumerate(result) if (each.f == f).all(1).any())
+        layers.append(_Layer(literal(label), as_array(f)[None], np.array([run]), *style, True))
+    return layers
+
+
 def _dots(axes: Any, layer: _Layer, columns: Sequence[np.ndarray]) -> None:
+    if layer.is_design:
+        style = {"color": layer.colour, "markeredgecolor": "black", "markersize": 9}
+        axes.plot(*columns, linestyle="none", marker=layer.marker, label=layer.label, **style)
+        return
     size = 2.0 if len(layer.f) > 100 else 5.0
     # The true front is broader, to show from under the points, except as a surface.
     if layer.runs is None:
@@ -182,8 +204,8 @@ def _parallel(figure: Figure, layers: list[_Layer], names: list[str]) -> None:
         shown = layer.f[:: -(-len(layer.f) // _MOST_LINES) or 1]
         heights = (shown - low) / np.where(high > low, high - low, 1)
         lines = [np.column_stack([places, row]) for row in heights]
-        opacity = 0.3 if len(lines) > 50 else 0.9
-        axes.add_collection(LineCollection(lines, colors=layer.colour, alpha=opacity, lw=0.7))
+        opacity, width = 0.3 if len(lines) > 50 else 0.9, 2.5 if layer.is_design else 0.7
+        axes.add_collection(LineCollection(lines, colors=layer.colour, alpha=opacity, lw=width))
         axes.plot([], [], color=layer.colour, label=layer.label)
     axes.vlines(places, 0, 1, color="black", linewidth=0.8)
     for place in range(len(names)):
