@@ -1,6 +1,7 @@
 """Worker processes: calls that hang or die, and what is left behind."""
 
 import contextlib
+import functools
 import os
 import re
 import signal
@@ -97,6 +98,14 @@ def test_a_users_module_is_sent_as_it_is_now_or_else_imported(tmp_path, monkeypa
         assert evaluate(lambda x: x * locked.LOAD, workers=1).f[0].tolist() == [0.75, 1.5]
     finally:
         del sys.modules["loads"], sys.modules["locked"]
+
+
+def test_a_function_may_use_a_cached_one():
+    @functools.cache
+    def factorial(n):
+        return n * factorial(n - 1) if n else 1
+
+    assert evaluate(lambda x: x * factorial(3), workers=1).f[0].tolist() == [1.5, 3]
 
 
 def test_a_function_that_cannot_reach_a_worker_is_no_fault_of_a_point():

@@ -16,6 +16,8 @@ import cloudpickle  # type: ignore[import-untyped]
 
 from torchpps.problem.workers import deferred
 
+_CACHED_FUNCTION: Any = type(functools.cache(print))
+
 
 class Reply(NamedTuple):
     pickled: bytes  # What the function returned or raised.
@@ -27,15 +29,17 @@ class WorkerTraceback(Exception):
 
 
 def pack(function: Callable[..., Any], initializer: Callable[[], Any] | None) -> list[bytes]:
-    """Pickles to try in turn: with the user's modules by value, and with those only named.
+    """Pickles to try in turn, with ever fewer of the user's modules by value.
 
     By value, a worker sees their variables as they are now, and does not run a problem's file.
     """
-    packed, failure = [], None
-    for modules in (_users_modules(function), []):
+    own, loose = _users_modules(function)
+    packed, failure = {}, None
+    for modules in dict.fromkeys([own | loose, own, frozenset()]):
         try:
-            with by_value(modules):
-                packed.append(cloudpickle.dumps((function, initializer)))
+            with by_value(modules), io.BytesIO() as file:
+                _Pickler(file).dump((function, initializer))
+                packed[file.getvalue()] = None
         except Exception as error:
             failure = error
     if not packed:
@@ -43,7 +47,7 @@ def pack(function: Callable[..., Any], initializer: Callable[[], Any] | None) ->
             f"the function cannot be sent to a worker process ({failure}); create that object "
             "inside the function or in a module that it imports, or use a ThreadPoolExecutor"
         )
-    return packed
+    return list(packed)
 
 
 def unpack(packed: list[bytes]) -> Any:
@@ -87,24 +91,37 @@ def by_value(names: Iterable[str]) -> Iterator[None]:
         yield
 
 
-def _users_modules(function: Any) -> list[str]:
+def _users_modules(function: Any) -> tuple[frozenset[str], frozenset[str]]:
     """The function's own, and the Python files outside any package, unless they are installed."""
     while isinstance(function, functools.partial):
         function = function.func
-    own = getattr(function, "__module__", None)
-    return [
-        name
-        for name, module in sys.modules.copy().items()
-        if (name == own or "." not in name) and _is_users_file(name, module)
-    ]
+    own = {str(getattr(function, "__module__", None))}
+    loose = {name for name in sys.modules.copy() if "." not in name}
+    return frozenset(filter(_is_users, own)), frozenset(filter(_is_users, loose))
 
 
-def _is_users_file(name: str, module: Any) -> bool:
-    found = vars(module) if type(module) is ModuleType else {}
-    file = Path(found.get("__file__") or "")
-    is_plain = file.suffix == ".py" and "__path__" not in found and found["__name__"] == name
-    is_installed = bool({"site-packages", "dist-packages"} & set(file.parts))
-    return is_plain and not is_installed and name.partition(".")[0] not in sys.stdlib_module_names
+def _is_users(name: str) -> bool:
+    module = sys.modules.get(name)
+    if type(module) is not ModuleType or name.partition(".")[0] in sys.stdlib_module_names:
+        return False
+    found = vars(module)
+    file = Path(found.get("__file__") or "made at run time.py")
+    is_plain = file.suffix == ".py" and "__path__" not in found and found.get("__name__") == name
+    return is_plain and not {"site-packages", "dist-packages"} & set(file.parts)
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """cloudpickle only names a cached function, though a worker cannot import a script."""
+        if type(value) is _CACHED_FUNCTION and (
+            value.__module__ in {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+        ):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
 
 
 class _Unpickler(pickle.Unpickler):
