@@ -127,11 +127,13 @@ def test_the_steps_of_pps_m2m(make, size, objectives, share, normalize):
     ideal = scaling.best(parents.f)
     stage = epsilon.start_pushing(ideal, scaling.worst(parents.f), 2)
     for ceiling in torch.tensor([1, 0.8, 0.5, 0.1, 0], dtype=make.dtype):
-        both = parents.values, (parents := make.points(size, objectives)).values
-        assert_twins(epsilon.improved_stage, *both, ideal, stage, ceiling, rule)
-        ideal, stage = epsilon.improved_stage(*both, ideal, stage, ceiling, rule)
+        both = parents, (parents := make.points(size, objectives))
+        values = [each.values for each in both]
+        assert_twins(epsilon.improved_stage, *values, ideal, stage, ceiling, rule)
+        ideal, stage = epsilon.improved_stage(*values, ideal, stage, ceiling, rule)
         sharing = normalize, regions, make.uniform(size)
         assert_twins(allocation.reallocate, *both, ideal, stage.epsilon, *sharing)
+        assert_twins(boxes.box_survivors, *both, stage.epsilon, normalize, 0.01 + share, size)
 
 
 @given(makers, point_counts, st.integers(0, 15))
@@ -142,11 +144,9 @@ def test_uniforms(make, count, purpose):
 @given(makers, populations, variable_counts, shares)
 def test_breed_in_regions(make, count, variables, local_share):
     sites = variation.mutation_draws(count, variables)
-    draws = allocation.Draws(*map(make.uniform, [count] * 3 + [sites, count + sites]))
-    size = variation.power(make.uniform(count + sites), -0.85)
-    mating = allocation.make_regions(count // 4, 2, count), local_share, draws
-    x, box = make.numbers(count, variables), make.box(variables)
-    assert_twins(allocation.breed_in_regions, x, *mating, size, box)
+    mating = make.keys(), allocation.make_regions(count // 4, 2, count), local_share
+    x, exponent = make.numbers(count, variables), torch.tensor(-0.85, dtype=make.dtype)
+    assert_twins(allocation.breed_in_regions, x, *mating, sites, exponent, make.box(variables))
 
 
 @given(makers, populations, variable_counts)
@@ -190,6 +190,8 @@ def test_violations(make, count, constraints, equalities):
     signed = make.numbers(count, constraints)
     signed = signed.where(make.uniform(count, constraints) < 0.9, signed / 0)
     assert_twins(points.violations, signed, min(equalities, constraints), 0.1)
+    f = make.points(count, 2).f.mT
+    assert_twins(points.unweighted_values, f, signed, min(equalities, constraints), 0.1)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -11,7 +11,7 @@ from torchpps.algorithms.config import Config, Task, epsilon_among
 from torchpps.algorithms.parameters import parameter
 from torchpps.algorithms.push_pull import ImprovedEpsilon, stage_diagnostics
 from torchpps.ops import allocation, epsilon, random, scaling, variation
-from torchpps.ops.boxes import select_by_boxes
+from torchpps.ops.boxes import box_survivors
 from torchpps.ops.points import Points, contenders, take, take_from
 from torchpps.ops.ranking import survivors
 from torchpps.ops.schedules import at_progress
@@ -59,35 +59,26 @@ class M2M(Algorithm):
         return self._first_allocation(first, first.penalty, context), Memory(scaling.best(first.f))
 
     def ask(self, state: State, context: Context) -> tuple[Tensor, Tensor]:
-        x = state.population.x
-        _, points, variables = x.shape
-        sites = variation.mutation_draws(points, variables)
-        steps = points + sites
-        u_local, u_mate, u_refill, u_bounce, u_site, u_sign, u_size = random.uniforms(
-            context.key, [points] * 4 + [sites, steps, steps], x.dtype
-        )
-        draws = allocation.Draws(u_local, u_mate, u_bounce, u_site, u_sign)
+        x, mating = state.population.x, (context.layout, self.local_mating)
+        sites = variation.mutation_draws(x.shape[1], x.shape[2])
         exponent = at_progress(context.progress, context.generations, variation.annealing_exponent)
-        size = variation.power(u_size, exponent)
-        mating = context.layout, self.local_mating
-        return allocation.breed_in_regions(x, *mating, draws, size, box_of(context)), u_refill
+        return allocation.breed_in_regions(
+            x, context.key, *mating, sites, exponent, box_of(context)
+        )
 
     def tell(
         self, state: State, note: Tensor, children: Points, context: Context
     ) -> tuple[Points, Memory]:
         ideal = torch.minimum(state.memory.ideal, scaling.best(children.f))
-        both, nothing = (state.population.values, children.values), torch.zeros_like(ideal[:, 0])
-        chosen = allocation.reallocate(*both, ideal, nothing, self.normalize, context.layout, note)
-        return take_from(state.population, children, chosen), Memory(ideal)
+        both, nothing = (state.population, children), torch.zeros_like(ideal[:, 0])
+        kept = allocation.reallocate(*both, ideal, nothing, self.normalize, context.layout, note)
+        return kept, Memory(ideal)
 
     def _first_allocation(self, first: Points, violation: Tensor, context: Context) -> Points:
         (u_refill,) = random.uniforms(context.key, [self.population], first.x.dtype, purpose=1)
-        offsets = self._offsets(first.f, first, scaling.best(first.f))
+        offsets = scaling.offsets(first.f, first.f, scaling.best(first.f), self.normalize)
         chosen = allocation.select_by_region(first.f, offsets, violation, context.layout, u_refill)
         return take(first, chosen)
-
-    def _offsets(self, f: Tensor, population: Points, ideal: Tensor) -> Tensor:
-        return scaling.offsets(f, population.f, ideal, self.normalize)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,21 +117,20 @@ class PPSM2M(ImprovedEpsilon, M2M):
         rule = self._ceiling(context), self._rule(self.normalize)
         ideal, stage = epsilon.improved_stage(*both, state.memory.ideal, state.memory.stage, *rule)
         if context.phase == "split":
-            chosen = allocation.reallocate(
-                *both, ideal, stage.epsilon, self.normalize, context.layout, note
+            kept = allocation.reallocate(
+                parents, children, ideal, stage.epsilon, self.normalize, context.layout, note
             )
         else:
-            chosen = self._merged_choice(parents, children, stage.epsilon)
-        return take_from(parents, children, chosen), Memory(ideal, stage)
+            kept = self._merged_survivors(parents, children, stage.epsilon)
+        return kept, Memory(ideal, stage)
 
-    def _merged_choice(self, parents: Points, children: Points, allowed: Tensor) -> Tensor:
+    def _merged_survivors(self, parents: Points, children: Points, allowed: Tensor) -> Points:
+        if self.box_size:
+            boxes = self.normalize, self.box_size
+            return box_survivors(parents, children, allowed, *boxes, self.population)
         f, penalty = contenders(parents, children)
-        violation = epsilon.relaxed(penalty, allowed)
-        if not self.box_size:
-            return survivors(f, violation, self.population)
-        # The ideal point can lie far inside the infeasible region, which would widen the boxes.
-        own = self._offsets(f, parents, scaling.best(parents.f)) if self.normalize else f
-        return select_by_boxes(own / self.box_size, violation, self.population)
+        chosen = survivors(f, epsilon.relaxed(penalty, allowed), self.population)
+        return take_from(parents, children, chosen)
 
     def diagnostics(self, memory: Memory) -> dict[str, Tensor]:
         return stage_diagnostics(memory.stage)

@@ -110,13 +110,19 @@ class Evaluator:
     def measure(
         self, candidates: Candidates, evaluation: Evaluation, search: Search
     ) -> Measurement:
-        signed = signed_constraints(evaluation)
+        f, signed, extras = self.outputs(candidates, evaluation)
         each, total = violations(evaluation, signed)
         penalty = search.config.penalty(each, total, search.constraint_scale)
-        f = flip_maximized(evaluation.f, self.problem.maximize).mT
+        return Measurement(f.mT, total, penalty, signed, extras)
+
+    def outputs(
+        self, candidates: Candidates, evaluation: Evaluation
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The objectives to minimize, the signed constraints and the extras, a row a point."""
+        f = flip_maximized(evaluation.f, self.problem.maximize)
         extras = flat_extras(evaluation) + self.space.carry(candidates.x)
-        joined = torch.cat(extras, dim=-1) if extras else total.new_empty(*total.shape, 0)
-        return Measurement(f, total, penalty, signed, joined)
+        joined = torch.cat(extras, dim=-1) if extras else f.new_empty(*f.shape[:2], 0)
+        return f, signed_constraints(evaluation), joined
 
 
 def failure(spec: OutputSpec, x: Tensor) -> Evaluation:

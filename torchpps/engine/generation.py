@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchpps.algorithms import hooks
 from torchpps.algorithms.base import Context, GradientRequest
+from torchpps.algorithms.config import total_violation
 from torchpps.engine import gradients, reporting
 from torchpps.engine.evaluator import Candidates, Evaluator, Measurement, recording_gradients
 from torchpps.engine.search import Search, Setup
 from torchpps.engine.state import OptimizerState
 from torchpps.ops import scaling
-from torchpps.ops.points import Points, checked_values, join, padded
+from torchpps.ops.points import Points, checked_values, join, padded, unweighted_values
 from torchpps.ops.tree import map_tensors
 from torchpps.problem.evaluation import Evaluation, violations
 from torchpps.problem.outputs import OutputSpec
@@ -143,13 +144,19 @@ def tell(batch: Batch, evaluator: Evaluator, evaluation: Evaluation) -> Optimize
 def _evaluated(
     asked: Asked, evaluator: Evaluator, candidates: Candidates, evaluation: Evaluation
 ) -> Evaluated:
-    if not candidates.leaves:
-        measurement = evaluator.measure(candidates, evaluation, asked.state.search)
-        return Evaluated(*_points(candidates, measurement), None)
-    with recording_gradients():
-        measurement = evaluator.measure(candidates, evaluation, asked.state.search)
-        found = _gradients(asked, candidates, measurement)
-    return Evaluated(*_points(candidates, map_tensors(Tensor.detach, measurement)), found)
+    search = asked.state.search
+    if candidates.leaves:
+        with recording_gradients():
+            measurement = evaluator.measure(candidates, evaluation, search)
+            found = _gradients(asked, candidates, measurement)
+        return Evaluated(*_points(candidates, map_tensors(Tensor.detach, measurement)), found)
+    if search.config.penalty is total_violation and isinstance(evaluation, Evaluation):
+        # The usual case takes one op. Stacked problems, which bring a list, are measured apart.
+        f, signed, extras = evaluator.outputs(candidates, evaluation)
+        equalities = 0 if evaluation.eq is None else evaluation.eq.shape[-1]
+        values, invalid = unweighted_values(f, signed, equalities, evaluation.tolerance)
+        return Evaluated(Points(candidates.searched, values, signed, extras), invalid, None)
+    return Evaluated(*_points(candidates, evaluator.measure(candidates, evaluation, search)), None)
 
 
 def _points(candidates: Candidates, measurement: Measurement) -> tuple[Points, Tensor]:

@@ -18,6 +18,18 @@ def checked_values(f: Tensor, violation: Tensor, penalty: Tensor) -> tuple[Tenso
     return values, invalid
 
 
+def unweighted_values(
+    f: Tensor, signed: Tensor, equalities: int, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    if signed.shape[2] > _MOST_SUMMED:
+        raise Declined
+    runs, points, objectives = f.shape
+    values = f.new_empty(runs, objectives + 2, points)
+    invalid = f.new_empty(runs, dtype=torch.int64)
+    call("unweighted_values", f, signed, equalities, float(tolerance), values, invalid)
+    return values, invalid
+
+
 def sum_columns(values: Tensor) -> Tensor:
     if values.shape[2] > _MOST_SUMMED:
         raise Declined
@@ -36,19 +48,22 @@ def violations(signed: Tensor, equalities: int, tolerance: float) -> tuple[Tenso
     return each, total if constraints <= _MOST_SUMMED else each.sum(2)
 
 
+def empty_points(like: Any, count: int) -> Any:
+    x, values, constraints, extras = like
+    runs, points, variables = x.shape
+    width = extras.shape[2]
+    return type(like)(
+        x.new_empty(runs, count, variables),
+        x.new_empty(runs, values.shape[1], count),
+        x.new_empty(runs, count, constraints.shape[2]),
+        x.new_empty(runs, count, width) if width or count != points else extras,
+    )
+
+
 def take_from(first: Any, second: Any, index: Tensor) -> Any:
     if index.ndim != 2:
         raise Declined
-    runs, count = index.shape
-    x, values, constraints, extras = first
-    taken = first._make(
-        (
-            x.new_empty(runs, count, x.shape[2]),
-            x.new_empty(runs, values.shape[1], count),
-            x.new_empty(runs, count, constraints.shape[2]),
-            x.new_empty(runs, count, extras.shape[2]),
-        )
-    )
+    taken = empty_points(first, index.shape[1])
     call("take_from", *first, *second, index, *taken)
     return taken
 
@@ -95,15 +110,6 @@ def improved_stage(
 ) -> tuple[Tensor, Any]:
     pulling, epsilon, first, _, trail = stage
     new_ideal, new = torch.empty_like(ideal), stage._make(map(torch.empty_like, stage))
-    old = pulling, epsilon, first, trail, ceiling.item()
-    call(
-        "improved_stage",
-        parents,
-        children,
-        ideal,
-        *old,
-        *rule,
-        new_ideal,
-        *new,
-    )
+    old = ideal, pulling, epsilon, first, trail
+    call("improved_stage", parents, children, *old, ceiling, *rule, new_ideal, *new)
     return new_ideal, new

@@ -15,18 +15,25 @@ def uniform_block(key: Tensor, count: int, dtype: torch.dtype, start: int) -> Te
     return block
 
 
+def _site_scale(variables: int) -> float:
+    return 1 / math.log1p(-1 / variables) if variables > 1 else 0.0
+
+
 def _site_logs(u_site: Tensor, variables: int) -> tuple[Tensor, float]:
-    return u_site.log(), 1 / math.log1p(-1 / variables) if variables > 1 else 0.0
+    return u_site.log(), _site_scale(variables)
 
 
 def breed_in_regions(
-    x: Tensor, regions: Any, local_share: float, draws: Any, size: Tensor, box: Any
-) -> Tensor:
-    child = x.new_empty(x.shape)
-    mating = regions.first_slot, regions.size, float(local_share), draws.local, draws.mate
-    moving = draws.sign, size, *_site_logs(draws.site, x.shape[2]), draws.bounce
-    call("breed_in_regions", x, *mating, *moving, *box, child)
-    return child
+    x: Tensor, key: Tensor, regions: Any, local_share: float, sites: int, exponent: Tensor, box: Any
+) -> tuple[Tensor, Tensor]:
+    runs, points, variables = x.shape
+    u, u_refill = x.new_empty(runs, points + 2 * sites), x.new_empty(runs, points)
+    call("region_draws", key, u, u_refill)
+    logs, child = u.log_(), x.new_empty(runs, points, variables)
+    mating = regions.first_slot, regions.size, float(local_share)
+    moving = logs, logs.mul(exponent).exp_(), _site_scale(variables)
+    call("breed_in_regions", x, key, *mating, *moving, *box, child)
+    return child, u_refill
 
 
 def mutate_within(x: Tensor, u_site: Tensor, step: Tensor, box: Any) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
-from torch.compiler import is_compiling
+from torch.compiler import is_dynamo_compiling
 
 from torchpps.kernels import library
 
@@ -59,7 +59,7 @@ def fused(
         def either(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
             # Only plain memory on the CPU, with nothing that records the ops on it. The checks are
             # written out here because a generation passes them about ten times.
-            if not is_compiling() and arguments:
+            if not is_dynamo_compiling() and arguments:
                 first = arguments[0][0] if isinstance(arguments[0], tuple) else arguments[0]
                 if (
                     type(first) is Tensor

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import logging
 import os
-import struct
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,8 +17,15 @@ from torchpps.kernels import build
 _TORCH_FUNCTIONS = (
     *("get_device_type", "get_dtype", "get_dim", "get_sizes", "get_strides", "get_data_ptr"),
     *("device_type_cpu", "dtype_float32", "dtype_float64", "dtype_int64", "dtype_bool"),
+    "grad_mode_is_enabled",
 )
-_LETTERS = {Tensor: "t", int: "q", bool: "q", float: "d"}
+# In the order of `Python` there.
+_PYTHON_FUNCTIONS = (
+    *("PyTuple_Size", "PyTuple_GetItem", "PyObject_Type", "PyObject_GetAttr", "PyLong_AsLongLong"),
+    *("PyLong_AsVoidPtr", "PyFloat_AsDouble", "PyLong_FromLong", "PyCFunction_NewEx"),
+    *("PyErr_Occurred", "Py_DecRef", "PyEval_SaveThread", "PyEval_RestoreThread"),
+)
+_PYTHON_OBJECTS = (Tensor, int, bool, float, False, "_cdata", "requires_grad")
 _DONE, _STRIDED = 1, 2
 
 
@@ -35,13 +41,14 @@ def load() -> ctypes.CDLL | None:
     try:
         library, host = ctypes.CDLL(str(build.build(instruction_set))), _torch_library()
         functions = [_address(getattr(host, f"aoti_torch_{name}")) for name in _TORCH_FUNCTIONS]
+        python = [_address(getattr(ctypes.pythonapi, name)) for name in _PYTHON_FUNCTIONS]
     except (AttributeError, OSError) as error:
         logging.getLogger("torchpps").info("the CPU runs tensor ops, not kernels: %s", error)
         return None
-    library.use_torch((ctypes.c_void_p * len(functions))(*functions))
+    library.use_torch(_table(*functions))
+    library.use_python(_table(*python, *map(id, _PYTHON_OBJECTS)))
     # A second pool of threads would fight torch's for the cores. This exists from torch 2.10.
     library.use_threads_of(getattr(host, "torch_parallel_for", None))
-    library.call_kernel.argtypes = [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_char_p]
     if hasattr(os, "register_at_fork"):
         # OpenMP's threads do not survive a fork, and a child that used them would wait for ever.
         os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
@@ -60,28 +67,20 @@ def _address(function: Any) -> int | None:
     return ctypes.cast(function, ctypes.c_void_p).value
 
 
+def _table(*addresses: int | None) -> ctypes.Array[ctypes.c_void_p]:
+    return (ctypes.c_void_p * len(addresses))(*addresses)
+
+
 @functools.cache
-def _function(name: str) -> Callable[[bytes, bytes], int]:
+def _function(name: str) -> Callable[[tuple[Any, ...]], int]:
     library: Any = load()
-    return functools.partial(library.call_kernel, _address(getattr(library, name)))
-
-
-@functools.cache
-def _signature(*types: type) -> tuple[bytes, Callable[..., bytes]]:
-    """A letter for each type, and the function that packs such values."""
-    if not all(each in _LETTERS for each in types):
-        raise Declined
-    letters = "".join(_LETTERS[each] for each in types)
-    return letters.encode(), struct.Struct(letters.replace("t", "Q")).pack
+    as_function = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object)(("as_function", library))
+    return as_function(_address(getattr(library, name)))
 
 
 def call(name: str, *arguments: Any) -> None:
     """Runs the kernel for each run of its first argument. Its outputs are among the arguments."""
-    letters, pack = _signature(*map(type, arguments))
-    if torch.is_grad_enabled() and any(getattr(a, "requires_grad", False) for a in arguments):
-        raise Declined
-    values = [each._cdata if type(each) is Tensor else each for each in arguments]
-    outcome = _function(name)(letters, pack(*values))
+    outcome = _function(name)(arguments)
     if outcome == _STRIDED:  # Only inputs ever are.
         call(name, *(each.contiguous() if _is_strided(each) else each for each in arguments))
     elif outcome != _DONE:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpps.kernels.bookkeeping import empty_points
 from torchpps.kernels.library import call
 
 
@@ -79,14 +80,22 @@ def choose_members(members: Tensor, newcomers: Tensor, thinning: Any) -> tuple[T
 
 
 def reallocate(
-    parents: Tensor,
-    children: Tensor,
+    parents: Any,
+    children: Any,
     ideal: Tensor,
     epsilon: Tensor,
     normalize: bool,
     regions: Any,
     u: Tensor,
-) -> Tensor:
-    chosen, layout = _indices(u, u.shape[1]), (regions.directions, regions.size)
-    call("reallocate", parents, children, ideal, epsilon, normalize, *layout, u, chosen)
-    return chosen
+) -> Any:
+    kept, layout = empty_points(parents, u.shape[1]), (regions.directions, regions.size)
+    call("reallocate", *parents, *children, ideal, epsilon, normalize, *layout, u, *kept)
+    return kept
+
+
+def box_survivors(
+    parents: Any, children: Any, epsilon: Tensor, normalize: bool, box_size: float, count: int
+) -> Any:
+    kept = empty_points(parents, count)
+    call("box_survivors", *parents, *children, epsilon, normalize, float(box_size), *kept)
+    return kept

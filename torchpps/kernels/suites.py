@@ -1,5 +1,7 @@
 """The calls of src/suites.h."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torchpps.kernels.library import call
@@ -7,13 +9,18 @@ from torchpps.kernels.library import call
 _BLOCK = 64  # The points that share a stretch of memory.
 
 
-def lircmop(
-    x: Tensor, waves: Tensor, ellipses: Tensor, is_concave: bool, number: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    (variables, points), rows = x.shape, x.T
+def lircmop_columns(
+    x: Tensor, waves: Any, ellipses: Any, is_concave: bool, number: int
+) -> dict[str, Tensor]:
+    (points, variables), shapes = x.shape, ellipses.kept_like(x)
     angles, x1 = x.new_empty(-(-points // _BLOCK), variables - 1, _BLOCK), x.new_empty(points)
-    f, limits = x.new_empty(points, 2), x.new_empty(points, ellipses.shape[0] // 4 or 2)
-    call("lircmop_angles", angles, rows, waves, x1)
-    bend = x1.square() if is_concave else x1.sqrt()
-    call("lircmop_values", angles.sin_(), rows, bend, number, ellipses, f, limits)
-    return x1, f.T, limits.T
+    f, limits = x.new_empty(points, 2), x.new_empty(points, shapes.shape[0] // 4 or 2)
+    call("lircmop_angles", angles, x, waves.kept_like(x), x1)
+    bend = x1.square_() if is_concave else x1.sqrt_()
+    call("lircmop_values", angles.sin_(), x, bend, number, shapes, f, limits)
+    return {"f": f, "ge": limits}
+
+
+def lircmop(x: Tensor, *constants: Any) -> tuple[Tensor, Tensor, Tensor]:
+    parts = lircmop_columns(x.T, *constants)
+    return x[0], parts["f"].T, parts["ge"].T

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpps.kernels import breeding, fused, selection
 from torchpps.ops import epsilon, random, scaling, variation
 from torchpps.ops.directions import unit_directions
-from torchpps.ops.points import stored, sum_rows, take_rows
+from torchpps.ops.points import Points, contenders, stored, sum_rows, take_from, take_rows
 from torchpps.ops.ranking import order_keys, rank, survivors
 
 
@@ -19,16 +19,6 @@ class Regions(NamedTuple):
     region: Tensor  # Each of these is (population,).
     first_slot: Tensor
     size: Tensor
-
-
-class Draws(NamedTuple):
-    """The uniforms of `breed_in_regions`: one for each child, for each mutation, or for both."""
-
-    local: Tensor
-    mate: Tensor
-    bounce: Tensor
-    site: Tensor
-    sign: Tensor
 
 
 def make_regions(count: int, objectives: int, population: int) -> Regions:
@@ -51,19 +41,19 @@ def nearest_direction(offsets: Tensor, directions: Tensor) -> Tensor:
 
 @fused(selection.reallocate)
 def reallocate(
-    parents: Tensor,
-    children: Tensor,
+    parents: Points,
+    children: Points,
     ideal: Tensor,
     allowed: Tensor,
     normalize: bool,
     regions: Regions,
     u: Tensor,
-) -> Tensor:
-    """`select_by_region` from the `values` of both, with `allowed` as epsilon."""
-    both = torch.cat([parents, children], dim=2)
-    offsets = scaling.offsets(both[:, :-2], parents[:, :-2], ideal, normalize)
-    violation = epsilon.relaxed(both[:, -1], allowed)
-    return select_by_region(both[:, :-2], offsets, violation, regions, u)
+) -> Points:
+    """The points that `select_by_region` picks from both, with `allowed` as epsilon."""
+    f, penalty = contenders(parents, children)
+    offsets = scaling.offsets(f, parents.f, ideal, normalize)
+    chosen = select_by_region(f, offsets, epsilon.relaxed(penalty, allowed), regions, u)
+    return take_from(parents, children, chosen)
 
 
 @fused(selection.select_by_region)
@@ -97,12 +87,26 @@ def choose_mates(regions: Regions, local_share: float, u_local: Tensor, u_mate: 
 
 @fused(breeding.breed_in_regions)
 def breed_in_regions(
-    x: Tensor, regions: Regions, local_share: float, draws: Draws, size: Tensor, box: variation.Box
-) -> Tensor:
-    """M2M's crossover and mutation. Each of `size` is a uniform to the `annealing_exponent`."""
+    x: Tensor,
+    key: Tensor,
+    regions: Regions,
+    local_share: float,
+    sites: int,
+    exponent: Tensor,
+    box: variation.Box,
+) -> tuple[Tensor, Tensor]:
+    """M2M's crossover and mutation, and the uniforms with which to `reallocate` afterwards.
+
+    `sites` is the number of `mutation_draws`, and `exponent` the `annealing_exponent`.
+    """
     points = x.shape[1]
-    mates = choose_mates(regions, local_share, draws.local, draws.mate)
-    step = (2 * draws.sign - 1) * (1 - size)
+    steps = points + sites
+    u_local, u_mate, u_refill, u_bounce, u_site, u_sign, u_size = random.uniforms(
+        key, [points] * 4 + [sites, steps, steps], x.dtype
+    )
+    mates = choose_mates(regions, local_share, u_local, u_mate)
+    step = (2 * u_sign - 1) * (1 - variation.power(u_size, exponent))
     child = take_rows(x, mates).sub_(x).mul_(-step[:, :points, None]).add_(x)
-    child = variation.mutate(child, draws.site, 0.25 * step[:, points:], box.span)
-    return variation.bounce_back_(child, x, box.lower, box.upper, 0.5 * draws.bounce[:, :, None])
+    child = variation.mutate(child, u_site, 0.25 * step[:, points:], box.span)
+    share = 0.5 * u_bounce[:, :, None]
+    return variation.bounce_back_(child, x, box.lower, box.upper, share), u_refill

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchpps.kernels import fused, selection
+from torchpps.ops import epsilon, scaling
 from torchpps.ops.fronts import run_ids
-from torchpps.ops.points import best_of_groups, sum_rows
+from torchpps.ops.points import Points, best_of_groups, contenders, sum_rows, take_from
 from torchpps.ops.random import mix
 from torchpps.ops.ranking import order_keys, rank
 
@@ -31,3 +32,16 @@ def select_by_boxes(scaled: Tensor, violation: Tensor, count: int) -> Tensor:
     leads = representatives(scaled, violation)
     compared = torch.where(leads[:, None], scaled.floor(), scaled)
     return rank(compared, 2 * order_keys(violation) + ~leads, count)[:, :count]
+
+
+@fused(selection.box_survivors)
+def box_survivors(
+    parents: Points, children: Points, allowed: Tensor, normalize: bool, box_size: float, count: int
+) -> Points:
+    """The points that `select_by_boxes` picks from both, with `allowed` as epsilon."""
+    f, penalty = contenders(parents, children)
+    if normalize:
+        # The ideal point can lie far inside the infeasible region, which would widen the boxes.
+        f = scaling.offsets(f, parents.f, scaling.best(parents.f), normalize)
+    chosen = select_by_boxes(f / box_size, epsilon.relaxed(penalty, allowed), count)
+    return take_from(parents, children, chosen)

@@ -147,6 +147,15 @@ def violations(signed: Tensor, equalities: int, tolerance: float) -> tuple[Tenso
     return each, each.sum(-1)
 
 
+@fused(bookkeeping.unweighted_values)
+def unweighted_values(
+    f: Tensor, signed: Tensor, equalities: int, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """`checked_values` where the penalty is the total violation. `f` has the objectives last."""
+    _, total = violations(signed, equalities, tolerance)
+    return checked_values(f.mT, total, total)
+
+
 def sum_rows(values: Tensor) -> Tensor:
     """The sum over axis 1, in one fixed order."""
     total, *rest = values.unbind(1)

@@ -20,6 +20,10 @@ class Column:
     def like(self, x: Tensor) -> Tensor:
         if torch.compiler.is_compiling() or not _is_ordinary(x):
             return torch.tensor(self._values, dtype=x.dtype, device=x.device).view(-1, 1)
+        return self.kept_like(x)
+
+    def kept_like(self, x: Tensor) -> Tensor:
+        """`like` for a tensor that is known to be an ordinary one."""
         key = (x.dtype, x.device)
         if key in self._copies:
             return self._copies[key]

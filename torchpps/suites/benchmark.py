@@ -50,14 +50,19 @@ class Benchmark(ABC):
         raise NotImplementedError
 
     def __call__(self, x: Tensor) -> Evaluation:
+        # It needs none of a user's checks.
+        return assembled(self.columns(x), {}, DEFAULT_TOLERANCE, {})
+
+    def columns(self, x: Tensor) -> dict[str, Tensor]:
+        """The `values` by kind. They have a row for each point, as `x` has here."""
         f, constraints = self.values(x.T)
-        parts, rows = {"f": _as_columns(f)}, {"ge": constraints}
+        parts, rows = {"f": as_columns(f)}, {"ge": constraints}
         if self.equalities:
             rows = {"ge": constraints[: -self.equalities], "eq": constraints[-self.equalities :]}
         for kind, values in rows.items():
             if len(values):
-                parts[kind] = _as_columns(values)
-        return assembled(parts, {}, DEFAULT_TOLERANCE, {})  # It needs none of a user's checks.
+                parts[kind] = as_columns(values)
+        return parts
 
     def _count(self, option: str, given: int | None, *, usual: int, least: int) -> int:
         if given is None:
@@ -71,7 +76,7 @@ class Benchmark(ABC):
         return count
 
 
-def _as_columns(rows: Tensor | Sequence[Tensor]) -> Tensor:
+def as_columns(rows: Tensor | Sequence[Tensor]) -> Tensor:
     # Contiguous, because a sum over a strided axis rounds by position in the batch.
     if isinstance(rows, Tensor) and not rows.requires_grad and rows.stride(0) == 1:
         return rows.T.contiguous()

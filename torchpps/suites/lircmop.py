@@ -17,7 +17,7 @@ from torchpps.suites.arithmetic import (
     sphere,
     total,
 )
-from torchpps.suites.benchmark import Benchmark
+from torchpps.suites.benchmark import Benchmark, as_columns
 
 SHIFT = 0.7057
 SCALE = 1.7057
@@ -34,6 +34,7 @@ ELLIPSES = {
     11: ((1.2, 1.2, 1.5, 5),),
     12: ((1.6, 1.6, 1.5, 6),),
 }
+PLAIN = (1, 2, 5, 6, 7, 8)  # They have no stripes, wave or shells.
 WAVE_HEIGHTS = {9: 2.0, 10: 1.0, 11: 2.1, 12: 2.5}
 # The inner and outer radius of each infeasible shell.
 SHELLS = {13: ((2, 3), (1.8, 1.9)), 14: ((2, 3), (1.8, 1.9), (1.6, 1.75))}
@@ -52,14 +53,17 @@ class LIRCMOP(Benchmark):
         # Even variables follow a cosine, which is a sine a quarter turn ahead.
         self._waves = Column([*rates, *(0 if j % 2 else math.pi / 2 for j in indices)])
         self._ellipses = Ellipses(ELLIPSES.get(self.number, ()))
+        self._constants = self._waves, self._ellipses.constants, self.number in CONCAVE, self.number
+
+    def columns(self, x: Tensor) -> dict[str, Tensor]:
+        return _plain_columns(x, *self._constants) if self.number in PLAIN else super().columns(x)
 
     def values(self, x: Tensor) -> tuple[Tensor, Tensor | list[Tensor]]:
         if self.number in SHELLS:
             radius = SCALE + 10 * total((x[2:] - 0.5).square())
             s = radius.square()
             return radius * sphere(x[:2]), [(s - a**2) * (s - b**2) for a, b in SHELLS[self.number]]
-        constants = self._waves.like(x), self._ellipses.constants.like(x)
-        x1, f, limits = _plain_values(x, *constants, self.number in CONCAVE, self.number)
+        x1, f, limits = _plain_values(x, *self._constants)
         if self.number in (3, 4):
             return f, [*limits, stripes(x1)]
         return f, self._with_wave(f, limits)
@@ -120,12 +124,21 @@ class LIRCMOP(Benchmark):
         return f[:, f[1] + 0.005 >= SCALE * self.curve(f[0] / SCALE)[1]]
 
 
+@fused(suites.lircmop_columns)
+def _plain_columns(
+    x: Tensor, waves: Column, ellipses: Column, is_concave: bool, number: int
+) -> dict[str, Tensor]:
+    """The kernel works on a row for each point, so this spares it five transposes."""
+    _, f, limits = _plain_values(x.T, waves, ellipses, is_concave, number)
+    return {"f": as_columns(f), "ge": as_columns(limits)}
+
+
 @fused(suites.lircmop)
 def _plain_values(
-    x: Tensor, waves: Tensor, ellipses: Tensor, is_concave: bool, number: int
+    x: Tensor, waves: Column, ellipses: Column, is_concave: bool, number: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Of LIR-CMOP1-12: x1, the objectives, and the constraints but for stripes and wave."""
-    x1, (rates, phases) = x[0].contiguous(), waves.chunk(2)
+    x1, (rates, phases) = x[0].contiguous(), waves.like(x).chunk(2)
     # In place: this is the one large tensor, and most of an evaluation's time.
     angles = (rates * repeated(x1, len(rates))).add_(phases)
     g, curve = (
@@ -136,7 +149,7 @@ def _plain_values(
         bands = (0.51 - g) * (g - 0.5)
         return x1, curve + g, bands
     f = curve + 10 * g + SHIFT if number <= 8 else SCALE * curve * (10 * g + 1)
-    return x1, f, ellipse_levels(f, ellipses) - ELLIPSE_LEVEL
+    return x1, f, ellipse_levels(f, ellipses.like(x)) - ELLIPSE_LEVEL
 
 
 def _curve(x1: Tensor, is_concave: bool) -> Tensor:

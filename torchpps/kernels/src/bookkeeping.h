@@ -31,6 +31,11 @@ void checked_values(Run& run, Rows<T> f, Row<T> violation, Row<T> penalty, Rows<
 
 template <class T> void sum_columns(Run&, Rows<T> values, Row<T> sums) {
   Index columns = values.size(1);
+  if (columns == 3 && values.strides[0] == 3) {  // With a known stride the loop vectorizes.
+    const T* row = values.data;
+    for (Index i = 0; i < values.size(0); ++i, row += 3) sums[i] = 0 + row[0] + row[1] + row[2];
+    return;
+  }
   for (Index i = 0; i < values.size(0); ++i) {
     T sum = 0;
     for (Index j = 0; j < columns; ++j) sum += values[i][j];
@@ -52,6 +57,17 @@ void violations(Run& run, Rows<T> given, Index equalities, double tolerance, Row
                                                         : std::abs(given[i][j]) - T(tolerance));
   }
   if (columns <= 3) sum_columns(run, each, total);
+}
+
+template <class T>
+void unweighted_values(Run& run, Rows<T> f, Rows<T> given, Index equalities, double tolerance,
+                       Rows<T> values, Shared<Index, 1> invalid) {
+  Index points = given.size(0), columns = given.size(1);
+  const Index strides[] = {columns, 1};
+  Rows<T> each{{run.scratch<T>(points * columns), given.sizes, strides}};
+  Row<T> total{{run.scratch<T>(points), given.sizes, strides + 1}};
+  violations<T>(run, given, equalities, tolerance, each, total);
+  checked_values<T>(run, f, total, total, values, invalid);
 }
 
 template <class T>
@@ -171,6 +187,7 @@ template <class T> void relaxed(Run&, Row<T> violation, Row<T> epsilon, Row<T> l
 KERNEL(checked_values)
 KERNEL(sum_columns)
 KERNEL(violations)
+KERNEL(unweighted_values)
 KERNEL(take_rows)
 KERNEL(take_from)
 KERNEL(worst)

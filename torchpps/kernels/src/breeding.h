@@ -5,15 +5,21 @@
 
 namespace kernels {
 
-template <class T> void uniform_block(Run& run, Row<Index> key, Index start, Row<T> block) {
-  Index count = block.size(), words = (count + 1) / 2;
+// The numbers from place `first` on in the block of uniforms that `key` starts.
+template <class T>
+T* write_uniforms(Run& run, std::uint64_t key, Index first, Index count, T* into) {
+  Index skipped = first % 2, words = (skipped + count + 1) / 2;
   std::int32_t* halves = run.scratch<std::int32_t>(2 * words);
-  std::uint64_t counter = std::uint64_t(key[0]) + start;
   for (Index i = 0; i < words; ++i) {
-    std::uint64_t word = mix(counter + i);
+    std::uint64_t word = mix(key + first / 2 + i);
     std::memcpy(halves + 2 * i, &word, 8);
   }
-  for (Index i = 0; i < count; ++i) block[i] = T((halves[i] & 0xFFFFFF) | 1) * T(0x1p-24);
+  for (Index i = 0; i < count; ++i) into[i] = T((halves[skipped + i] & 0xFFFFFF) | 1) * T(0x1p-24);
+  return into;
+}
+
+template <class T> void uniform_block(Run& run, Row<Index> key, Index start, Row<T> block) {
+  write_uniforms(run, std::uint64_t(key[0]) + start, 0, block.size(), block.data);
 }
 
 template <class T> struct Box {
@@ -42,13 +48,41 @@ void each_site(View<T, 1> logs, double scale, Index points, Index variables, Vis
   }
 }
 
+// Where each kind of draw starts in the block of `breed_in_regions`.
+struct RegionDraws {
+  Index local, mate, refill, bounce, site, sign, size;
+
+  RegionDraws(Index points, Index sites)
+      : local(0), mate(points), refill(2 * points), bounce(3 * points), site(4 * points),
+        sign(site + sites), size(sign + points + sites) {}
+};
+
+// The draws that leave the kernels. `u` has those of the sites, and then those of the steps' sizes.
+template <class T> void region_draws(Run& run, Row<Index> key, Row<T> u, Row<T> u_refill) {
+  Index points = u_refill.size(), sites = (u.size() - points) / 2;
+  RegionDraws at(points, sites);
+  write_uniforms(run, key[0], at.refill, points, u_refill.data);
+  write_uniforms(run, key[0], at.site, sites, u.data);
+  write_uniforms(run, key[0], at.size, points + sites, u.data + sites);
+}
+
+// `logs` and `powers` are those of the `u` above.
 template <class T>
-void breed_in_regions(Run& run, Rows<T> x, Shared<Index, 1> first_slot, Shared<Index, 1> size_at,
-                      double local_share, Row<T> u_local, Row<T> u_mate, Row<T> u_sign,
-                      Row<T> size, Row<T> site_logs, double site_scale, Row<T> u_bounce,
-                      Rows<T> lower, Rows<T> upper, Rows<T> span, Rows<T> child) {
-  Index points = x.size(0), variables = x.size(1), steps = points + site_logs.size();
-  first_slot.expect(points), u_sign.expect(steps), size.expect(steps);
+void breed_in_regions(Run& run, Rows<T> x, Row<Index> key, Shared<Index, 1> first_slot,
+                      Shared<Index, 1> size_at, double local_share, Row<T> logs, Row<T> powers,
+                      double site_scale, Rows<T> lower, Rows<T> upper, Rows<T> span,
+                      Rows<T> child) {
+  Index points = x.size(0), variables = x.size(1);
+  Index sites = (logs.size() - points) / 2, steps = points + sites;
+  first_slot.expect(points), powers.expect(sites + steps);
+  auto drawn = [&](Index first, Index count) {
+    return write_uniforms(run, key[0], first, count, run.scratch<T>(count));
+  };
+  RegionDraws at(points, sites);
+  const T *u_local = drawn(at.local, points), *u_mate = drawn(at.mate, points);
+  const T *u_bounce = drawn(at.bounce, points), *u_sign = drawn(at.sign, steps);
+  const T* size = powers.data + sites;
+  View<T, 1> site_logs{logs.data, &sites, logs.strides};
   Box<T> box(lower, upper, span, variables);
   T* step = run.scratch<T>(steps);
   const T** mates = run.scratch<const T*>(points);
@@ -190,6 +224,7 @@ void crossed(Run&, Rows<T> first, Rows<T> second, Rows<T> u, Rows<T> spread, Row
 }  // namespace kernels
 
 KERNEL(uniform_block)
+KERNEL(region_draws)
 KERNEL(breed_in_regions)
 KERNEL(mutate_within)
 KERNEL(differential_in_pools)

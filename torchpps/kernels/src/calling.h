@@ -49,7 +49,7 @@ template <class T, int Axes> struct View {
 // A parameter of these types gets one run's part of a tensor that has one more axis.
 template <class T> struct Row : View<T, 1> {};
 template <class T> struct Rows : View<T, 2> {};
-// One of this type gets the whole tensor.
+// One of this type gets the whole tensor. With no axes, that is the one number at `data`.
 template <class T, int Axes> struct Shared : View<T, Axes> {};
 
 // The run under way, and scratch memory that lasts as long as it does.

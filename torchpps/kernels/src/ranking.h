@@ -28,7 +28,7 @@ template <class T> class Ranker {
   // is ranked, and those before it are in lexical order.
   void lead_by_best(int* order, int count, int quota, const K* const* tiers, int depth,
                     bool ordered) {
-    bool is_one_tier = !sorter.sort(order, count, tiers, depth);
+    bool is_one_tier = !depth || !sorter.sort(order, count, tiers, depth);
     for (int start = 0, end; start < std::min(count, quota); start = end) {
       end = is_one_tier ? count : sorter.end_of_tie(order, start, count, tiers, depth);
       if (end - start == 1) continue;

@@ -82,10 +82,10 @@ void select_by_region(Run& run, Rows<T> f, Rows<T> offsets, Row<T> violation,
   group_by_region(run, region, points, regions, order, ends);
 
   Ranker<T> ranker = ranker_of<T>(run, f);
-  int quota = (population + regions - 1) / regions;
+  int quota = (population + regions - 1) / regions, depth = are_equal(tier, points) ? 0 : 1;
   for (int r = 0, start = 0, slot = 0; r < regions; start = ends[r++]) {
     int members = ends[r] - start, seats = size_at[slot];
-    ranker.lead_by_best(order + start, members, quota, &tier, 1, false);
+    ranker.lead_by_best(order + start, members, quota, &tier, depth, false);
     for (int seat = 0; seat < seats; ++seat, ++slot)
       chosen[slot] = seat < members ? order[start + seat] : below(u_refill[slot], points);
   }

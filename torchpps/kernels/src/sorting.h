@@ -3,6 +3,13 @@
 
 #include "numbers.h"
 
+template <class K> bool are_equal(const K* keys, int count) {
+  if (keys[0] != keys[count - 1]) return false;
+  K differences = 0;
+  for (int i = 0; i < count; ++i) differences |= keys[i] ^ keys[0];
+  return !differences;
+}
+
 template <class K> class Sorter {
  public:
   Sorter(Run& run, Index most)
@@ -35,10 +42,9 @@ template <class K> class Sorter {
 
   // By `keys`, which has one for each place of `order`, and is used up.
   bool sort_along(int* order, K* keys, int count) {
-    if (count < 2) return false;
-    Buckets buckets(keys, count);
-    if (!buckets.differ) return false;
+    if (count < 2 || are_equal(keys, count)) return false;
     if (count <= kMostCounted) return count_smaller(order, keys, count), true;
+    Buckets buckets(keys, count);
     int ends[kBuckets + 1] = {};
     for (int i = 0; i < count; ++i) ++ends[buckets.of(keys[i]) + 1];
     for (int b = 0; b < kBuckets; ++b) ends[b + 1] += ends[b];

@@ -6,36 +6,85 @@
 
 namespace kernels {
 
-template <class T>
-void reallocate(Run& run, Rows<T> parents, Rows<T> children, Rows<T> ideal, Row<T> epsilon,
-                Index normalize, Shared<T, 3> directions, Shared<Index, 1> size_at,
-                Row<T> u_refill, Row<Index> chosen) {
-  Index objectives = parents.size(0) - 2, size = parents.size(1), points = size + children.size(1);
-  require(children.size(0) == parents.size(0)), ideal.expect(objectives, 1), epsilon.expect(1);
-  const Index sizes[] = {objectives, points}, strides[] = {points, 1};
-  Rows<T> f{{run.scratch<T>(objectives * points), sizes, strides}};
-  Rows<T> offsets{{run.scratch<T>(objectives * points), sizes, strides}};
-  Row<T> violation{{run.scratch<T>(points), sizes + 1, strides + 1}};
-  auto join = [&](Index k, T* into) {
-    std::copy_n(children[k].data, points - size, std::copy_n(parents[k].data, size, into));
-  };
-  join(objectives + 1, violation.data);
-  relaxed<T>(run, violation, epsilon, violation);
-  Sorter<Key<T>> sorter(run, size);
-  for (Index k = 0; k < objectives; ++k) {
-    T *row = f[k].data, *offset = offsets[k].data, origin = at_most(ideal[k][0], largest<T>);
-    T scale = normalize ? robust_scale_of(run, sorter, parents[k], ideal[k][0]) : 1;
-    join(k, row);
-    for (Index i = 0; i < points; ++i) offset[i] = (row[i] - origin) / scale;
+// The objectives and the relaxed penalties of parents and children, from the `values` of both.
+template <class T> class Contenders {
+ public:
+  Rows<T> f;
+  Row<T> violation;
+
+  Contenders(Run& run, Rows<T> parents, Rows<T> children, Row<T> epsilon)
+      : run_(run), parents_(parents), sorter_(run, parents.size(1)),
+        sizes_{parents.size(0) - 2, parents.size(1) + children.size(1)}, strides_{sizes_[1], 1} {
+    require(children.size(0) == parents.size(0));
+    f = rows(), violation = {{run.scratch<T>(sizes_[1]), sizes_ + 1, strides_ + 1}};
+    auto join = [&](Index k, T* into) {
+      into = std::copy_n(parents[k].data, parents.size(1), into);
+      std::copy_n(children[k].data, children.size(1), into);
+    };
+    for (Index k = 0; k < f.size(); ++k) join(k, f[k].data);
+    join(f.size() + 1, violation.data);
+    relaxed<T>(run, violation, epsilon, violation);
   }
-  require(directions.strides[1] == 1);
+
+  // Scratch memory in the shape of `f`.
+  Rows<T> rows() { return {{run_.scratch<T>(sizes_[0] * sizes_[1]), sizes_, strides_}}; }
+
+  void write_offsets(Index k, T ideal, bool normalize, T* into) {
+    T *row = f[k].data, origin = at_most(ideal, largest<T>);
+    T scale = normalize ? robust_scale_of(run_, sorter_, parents_[k], ideal) : 1;
+    for (Index i = 0; i < sizes_[1]; ++i) into[i] = (row[i] - origin) / scale;
+  }
+
+ private:
+  Run& run_;
+  Rows<T> parents_;
+  Sorter<Key<T>> sorter_;
+  Index sizes_[2], strides_[2];
+};
+
+// Scratch memory for the index of each of `points`.
+template <class T> Row<Index> indices_for(Run& run, Rows<T> points) {
+  return {{run.scratch<Index>(points.size()), points.sizes, points.strides + 1}};
+}
+
+template <class T>
+void reallocate(Run& run, Rows<T> x, Rows<T> values, Rows<T> constraints, Rows<T> extras,
+                Rows<T> more_x, Rows<T> more_values, Rows<T> more_constraints, Rows<T> more_extras,
+                Rows<T> ideal, Row<T> epsilon, Index normalize, Shared<T, 3> directions,
+                Shared<Index, 1> size_at, Row<T> u_refill, Rows<T> new_x, Rows<T> new_values,
+                Rows<T> new_constraints, Rows<T> new_extras) {
+  Contenders<T> both(run, values, more_values, epsilon);
+  ideal.expect(both.f.size(), 1), size_at.expect(new_x.size()), require(directions.strides[1] == 1);
+  Rows<T> offsets = both.rows();
+  for (Index k = 0; k < both.f.size(); ++k)
+    both.write_offsets(k, ideal[k][0], normalize, offsets[k].data);
   Shared<T, 2> flat{{directions.data, directions.sizes, directions.strides}};
-  select_by_region<T>(run, f, offsets, violation, flat, size_at, u_refill, chosen);
+  Row<Index> chosen = indices_for(run, new_x);
+  select_by_region<T>(run, both.f, offsets, both.violation, flat, size_at, u_refill, chosen);
+  take_from<T>(run, x, values, constraints, extras, more_x, more_values, more_constraints,
+               more_extras, chosen, new_x, new_values, new_constraints, new_extras);
+}
+
+template <class T>
+void box_survivors(Run& run, Rows<T> x, Rows<T> values, Rows<T> constraints, Rows<T> extras,
+                   Rows<T> more_x, Rows<T> more_values, Rows<T> more_constraints,
+                   Rows<T> more_extras, Row<T> epsilon, Index normalize, double box_size,
+                   Rows<T> new_x, Rows<T> new_values, Rows<T> new_constraints, Rows<T> new_extras) {
+  Contenders<T> both(run, values, more_values, epsilon);
+  for (Index k = 0; k < both.f.size(); ++k) {
+    T* row = both.f[k].data;
+    if (normalize) both.write_offsets(k, least_of(values[k].data, values.size(1)), true, row);
+    for (Index i = 0; i < both.f.size(1); ++i) row[i] /= T(box_size);
+  }
+  Row<Index> chosen = indices_for(run, new_x);
+  select_by_boxes<T>(run, both.f, both.violation, chosen);
+  take_from<T>(run, x, values, constraints, extras, more_x, more_values, more_constraints,
+               more_extras, chosen, new_x, new_values, new_constraints, new_extras);
 }
 
 template <class T>
 void improved_stage(Run& run, Rows<T> parents, Rows<T> children, Rows<T> ideal, Row<bool> pulling,
-                    Row<T> epsilon, Row<T> first_epsilon, Shared<T, 4> trail, double ceiling,
+                    Row<T> epsilon, Row<T> first_epsilon, Shared<T, 4> trail, Shared<T, 0> decay,
                     Index normalize, double threshold, double alpha, double shrinkage,
                     Rows<T> new_ideal, Row<bool> new_pulling, Row<T> new_epsilon,
                     Row<T> new_first, Row<T> rate, Shared<T, 4> longer) {
@@ -51,8 +100,9 @@ void improved_stage(Run& run, Rows<T> parents, Rows<T> children, Rows<T> ideal, 
 
   const T* penalty = parents[objectives + 1].data;
   for (Index i = 0; i < size; ++i) missing += penalty[i] > 0;
-  bool is_scarce = 1 - T(missing) / T(size) < T(alpha), has_ended = T(ceiling) == 0;
-  T following = is_scarce ? T(shrinkage) * epsilon[0] : first_epsilon[0] * T(ceiling);
+  T ceiling = *decay.data;
+  bool is_scarce = 1 - T(missing) / T(size) < T(alpha), has_ended = ceiling == 0;
+  T following = is_scarce ? T(shrinkage) * epsilon[0] : first_epsilon[0] * ceiling;
   new_pulling[0] = pulling[0] || rate[0] <= T(threshold) || has_ended;
   new_first[0] = pulling[0] ? first_epsilon[0] : at_least(worst_of(penalty, size), T(0));
   T allowed = has_ended ? 0 : pulling[0] ? following : new_first[0];
@@ -62,4 +112,5 @@ void improved_stage(Run& run, Rows<T> parents, Rows<T> children, Rows<T> ideal, 
 }  // namespace kernels
 
 KERNEL(reallocate)
+KERNEL(box_survivors)
 KERNEL(improved_stage)
