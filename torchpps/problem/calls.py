@@ -15,7 +15,7 @@ from torchpps.files.record import Entry, Key
 from torchpps.problem.adapters import to_numpy
 from torchpps.problem.evaluation import matched
 from torchpps.problem.outputs import OutputSpec, outputs_of
-from torchpps.problem.workers.pool import CallTimeout, NotMade, WorkerStartError
+from torchpps.problem.workers.pool import CallTimeout, NotMade, WorkerPool, WorkerStartError
 
 
 class Finished(NamedTuple):
@@ -52,6 +52,8 @@ class Call:
         except Exception as error:
             return self.failure(key, error, started)
         ended = time.time()
+        if isinstance(self.function, WorkerPool):
+            started = self.function.last_start
         pieces = returned if isinstance(returned, list | tuple) else [returned]
         if any(piece is None for piece in pieces):
             return Finished(Entry(*key, "", b""), started, ended)

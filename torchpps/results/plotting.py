@@ -21,7 +21,7 @@ from torchpps.results.scoring import Scoring
 _KINDS = ("auto", "scatter", "3d", "parallel")
 _MOST_LINES = 600
 _MOST_SCATTER_OBJECTIVES = 8
-_DESIGN_COLOURS = ("#009e73", "#cc79a7", "#f0e442", "#d55e00", "#56b4e9", "#e69f00", "#882255")
+_DESIGN_COLOURS = ("#009e73", "#cc79a7", "#f0e442", "#d55e00", "#000000", "#e69f00", "#882255")
 _DESIGN_MARKERS = "sD^vP*"
 
 

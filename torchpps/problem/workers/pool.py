@@ -54,6 +54,12 @@ class WorkerPool:
         self._workers: set[_Worker] = set()
         self._idle: list[_Worker] = []
         self._lock, self._is_stopped = threading.Lock(), False
+        self._of_thread = threading.local()
+
+    @property
+    def last_start(self) -> float:
+        """When this thread's last call began, which may be well after its worker was started."""
+        return self._of_thread.started
 
     def __call__(self, point: np.ndarray) -> Any:
         with self._lock:
@@ -109,7 +115,8 @@ class WorkerPool:
         return worker
 
     def _call(self, worker: "_Worker", point: np.ndarray) -> Any:
-        is_late = time.time() >= self.deadline
+        self._of_thread.started = time.time()
+        is_late = self.last_start >= self.deadline
         reply = None if is_late else self._exchange(worker, point.tobytes(), self._timeout)
         with self._lock:
             self._idle.append(worker)

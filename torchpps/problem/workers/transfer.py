@@ -34,7 +34,8 @@ def pack(function: Callable[..., Any], initializer: Callable[[], Any] | None) ->
     By value, a worker sees their variables as they are now, and does not run a problem's file.
     """
     own, loose = _users_modules(function)
-    packed, failure = {}, None
+    packed: dict[bytes, None] = {}
+    failure = None
     for modules in dict.fromkeys([own | loose, own, frozenset()]):
         try:
             with by_value(modules), io.BytesIO() as file:
