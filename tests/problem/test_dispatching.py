@@ -7,7 +7,8 @@ import subprocess
 import sys
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import moocore
 import numpy as np
@@ -205,3 +206,22 @@ def test_a_dask_client_is_an_executor():
     ):
         result = run(function, {"executor": client}, generations=2)
     assert_same_results(result, run(function, generations=2))
+
+
+def test_of_the_calls_that_dask_blames_for_a_death_only_the_cause_is_invalid():
+    killed, submitted = pytest.importorskip("distributed").KilledWorker, []
+
+    class Cluster(Executor):
+        """Its worker dies of the second point, while it holds all three."""
+
+        def submit(self, call, key):
+            submitted.append(key)
+            future = Future()
+            if len(submitted) <= 3 or key == submitted[1]:
+                future.set_exception(killed("call", SimpleNamespace(address="worker"), 3))
+            else:
+                future.set_result(call(key))
+            return future
+
+    problem = tp.Problem.from_pointwise(abs, [0], [3], executor=Cluster(), on_error="invalid")
+    assert problem.evaluate([[1.0], [2], [3]]).f.nan_to_num().tolist() == [[1], [0], [3]]

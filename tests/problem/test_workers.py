@@ -126,7 +126,7 @@ def test_an_error_keeps_its_type_its_point_and_its_traceback():
 
     with pytest.raises(ArithmeticError, match=r"x0 = 0\.25") as caught:
         evaluate(meshing, workers=1)
-    assert "in meshing" in str(caught.value.__cause__)
+    assert re.search(r'test_workers.py", line \d+, in meshing', str(caught.value.__cause__))
 
 
 @pytest.mark.parametrize(

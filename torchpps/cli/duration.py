@@ -36,6 +36,8 @@ def with_forecast(problem: Problem, settings: dict[str, Any], points: int, used:
         if is_told or not finished.has_worked:
             return
         is_told, seconds = True, finished.ended - finished.started
+        if rounds * seconds < 1:
+            return
         line = f"A call took {_spelt(seconds)}, so all will take about {_spelt(rounds * seconds)}"
         if rounds * seconds > 2 * _HOUR:
             within_hour = int(float(f"{at_once * _HOUR / seconds:.1g}"))

@@ -35,6 +35,7 @@ def call_together(
     keys: Iterable[Key],
     keep: Callable[[Finished | None], None],
     on_interrupt: Callable[[], None],
+    is_alone: bool = False,
 ) -> None:
     """After an error or Ctrl-C no further call starts, and those under way are still kept.
 
@@ -43,12 +44,19 @@ def call_together(
     futures: dict[Future[Finished | None], Key] = {}
     endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
     settled: list[Future[None]] = []
+    blamed: list[Key] = []
 
     # This runs in the executor's thread, so a kill loses nothing finished.
     def finish(done: Future[None], key: Key, future: Future[Finished | None]) -> None:
         try:
-            if not future.cancelled():
-                keep(_outcome(call, key, future))
+            if future.cancelled():
+                pass
+            elif (death := _worker_death(future)) is None:
+                keep(future.result())
+            elif is_alone:
+                keep(call.failure(key, death, time.time()))
+            else:
+                blamed.append(key)
             endings.put(None)
         except BaseException as error:
             endings.put(error)
@@ -90,11 +98,13 @@ def call_together(
                 future.cancel()
         while wait(settled, _SECONDS_A_WAIT).not_done:
             pass
+    # Dask blames every call that a dead worker held, so each is tried again on its own.
+    for key in blamed:
+        call_together(executor, call, [key], keep, on_interrupt, is_alone=True)
 
 
-def _outcome(call: Call, key: Key, future: Future[Finished | None]) -> Finished | None:
+def _worker_death(future: Future[Any]) -> Exception | None:
     error = future.exception()
-    # Dask has tried the point on several workers by then.
-    if isinstance(error, Exception) and type(error).__name__ == "KilledWorker":
-        return call.failure(key, error, time.time())
-    return future.result()
+    return (
+        error if isinstance(error, Exception) and type(error).__name__ == "KilledWorker" else None
+    )

@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import io
+import marshal
 import pickle
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any, NamedTuple
 
 import cloudpickle  # type: ignore[import-untyped]
@@ -117,7 +118,9 @@ def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        """cloudpickle only names a cached function, though a worker cannot import a script."""
+        if type(value) is CodeType:  # cloudpickle drops the file's name, which tracebacks need.
+            return marshal.loads, (marshal.dumps(value),)
+        # It would only name a cached function, though a worker cannot import a script.
         if type(value) is _CACHED_FUNCTION and (
             value.__module__ in {"__main__", *cloudpickle.list_registry_pickle_by_value()}
         ):
