@@ -1,13 +1,15 @@
 """A slow simulator meets Ctrl-C, a time limit, an outage, or a cluster."""
 
+import contextlib
+import functools
 import itertools
 import os
 import signal
 import subprocess
-import sys
 import time
 import warnings
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 from types import SimpleNamespace
 
 import moocore
@@ -17,54 +19,50 @@ import pytest
 import torchpps as tp
 from tests.helpers import assert_same_results
 from tests.problem.test_pointwise import run, simulate
+from tests.problem.test_workers import posix_only, start_as_in_a_terminal
 from torchpps.study.execution.cluster import local_cluster
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:.*fork")
 
-# The solver sends Ctrl-C to the script's own process group, as a terminal would.
-INTERRUPTED = """
-import contextlib, itertools, multiprocessing, os, subprocess
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from tests.helpers import assert_same_results
-from tests.problem.test_pointwise import run, simulate
-
-def system(command):
-    return os.system(command)
 
 def checked(command):
     return subprocess.run(command, shell=True, check=True).returncode
+
 
 def swallowing(command):
     with contextlib.suppress(BaseException):
         return checked(command)
     return 1
 
-def simulator(x):
-    is_due = 0.4 < x[0] < 0.6 and not os.path.exists(checkpoint + ".sent")
-    command = f"mkdir {checkpoint}.sent || exit 0; kill -INT 0; sleep 5"
-    return None if is_due and start(command) else simulate(x)
 
-def processes(count):
-    return ProcessPoolExecutor(count, multiprocessing.get_context("fork"))
-
-unbroken, pools = run(simulate), [lambda _: contextlib.nullcontext(), ThreadPoolExecutor, processes]
-for case, (start, pool) in enumerate(itertools.product([system, checked, swallowing], pools)):
-    checkpoint = str(case)
-    try:
-        with pool(2) as executor:
-            run(simulator, {"executor": executor, "on_error": "invalid"}, checkpoint=checkpoint)
-    except KeyboardInterrupt:
-        assert_same_results(run(simulate, checkpoint=checkpoint), unbroken)
-        print("resumed")
-"""
+def interrupted_once(start, x):
+    """The solver sends Ctrl-C to its own process group, as a terminal would."""
+    is_due = 0.4 < x[0] < 0.6 and not os.path.exists("sent")
+    return None if is_due and start("mkdir sent || exit 0; kill -INT 0; sleep 5") else simulate(x)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="it needs process groups")
-def test_failures_that_follow_a_terminals_ctrl_c_are_dropped(root, tmp_path):
-    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(root)}, "text": True}
-    command = [sys.executable, "-c", INTERRUPTED]
-    done = subprocess.run(command, start_new_session=True, capture_output=True, **options)
-    assert done.stdout.split() == ["resumed"] * 9, done.stderr
+POOLS = {
+    "in turn": contextlib.nullcontext,
+    "threads": lambda: ThreadPoolExecutor(2),
+    "processes": lambda: ProcessPoolExecutor(2, get_context("fork")),
+}
+
+
+@posix_only
+@pytest.mark.parametrize("pool", POOLS)
+@pytest.mark.parametrize("start", [os.system, checked, swallowing])
+def test_failures_that_follow_a_terminals_ctrl_c_are_dropped(start, pool, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def job():
+        with POOLS[pool]() as executor:
+            options = {"executor": executor, "on_error": "invalid"}
+            run(functools.partial(interrupted_once, start), options, checkpoint="c", generations=2)
+
+    process = start_as_in_a_terminal(job)
+    process.join()
+    assert process.exitcode == 130
+    assert_same_results(run(simulate, checkpoint="c", generations=2), run(simulate, generations=2))
 
 
 def test_a_program_that_handles_ctrl_c_itself_keeps_its_way():

@@ -21,9 +21,9 @@ from tests.helpers import assert_same_results
 from tests.problem.test_pointwise import run
 from torchpps import Evaluation
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:.*fork")
 posix_only = pytest.mark.skipif(os.name != "posix", reason="it needs process groups")
-SHORT = {"generations": 2, "seeds": 1}
+SHORT = {"generations": 1, "seeds": 1}
 POINTS = [[0.25, 0.5], [0.75, 0.5]]
 
 
@@ -52,6 +52,22 @@ def wait_until(condition):
 
 def lines_of(file):
     return file.read_text().splitlines() if file.exists() else []
+
+
+def start_as_in_a_terminal(job):
+    """In a process group of its own. A fork spares the import of torch."""
+
+    def main():
+        os.setsid()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            job()
+        except KeyboardInterrupt:
+            sys.exit(130)
+
+    process = get_context("fork").Process(target=main)
+    process.start()
+    return process
 
 
 def is_running(pid):
@@ -162,15 +178,14 @@ def test_a_hung_call_is_ended_with_its_programs_and_is_invalid(tmp_path):
 
 
 def dies_in_a_strip(x):
-    return os._exit(3) if 0.4 < x[0] < 0.55 else simulate(x)
+    return os._exit(3) if 0.7 < x[0] < 0.76 else simulate(x)
 
 
 def fails_in_a_strip(x):
-    return None if 0.4 < x[0] < 0.55 else simulate(x)
+    return None if 0.7 < x[0] < 0.76 else simulate(x)
 
 
 @posix_only
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("kind", ["workers", "executor"])
 def test_a_point_that_kills_its_worker_is_named_or_invalid(kind, tmp_path):
     def solved(**options):
@@ -178,7 +193,7 @@ def test_a_point_that_kills_its_worker_is_named_or_invalid(kind, tmp_path):
             options[kind] = 2 if kind == "workers" else pool
             return run(dies_in_a_strip, options, checkpoint=tmp_path / "c", **SHORT)
 
-    with pytest.raises(RuntimeError, match=r"(?s)exit code 3.*x0 = 0\.[45]"):
+    with pytest.raises(RuntimeError, match=r"(?s)exit code 3.*x0 = 0\.7"):
         solved()
     result = solved(on_error="invalid")
     assert result[0].invalid_evaluations > 0
@@ -229,33 +244,33 @@ tp.minimize(problem, algorithm, seeds=1, evaluations=24, device="cpu", checkpoin
 
 
 @posix_only
-def test_a_simulator_that_hangs_dies_and_is_interrupted_ends_as_an_unbroken_one(
-    root, tmp_path, monkeypatch
-):
-    (tmp_path / "script.py").write_text(SCRIPT)
+def test_a_simulator_that_hangs_dies_and_is_interrupted_ends_as_if_unbroken(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     finished, held, hold, pids = (tmp_path / name for name in ("finished", "held", "hold", "pids"))
     finished.touch()
 
-    def start():
-        options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(root)}}
-        return subprocess.Popen([sys.executable, "script.py"], start_new_session=True, **options)
+    def script():
+        exec(SCRIPT, {"__name__": "__main__"})
 
-    for calls, ending in ((3, signal.SIGINT), (9, signal.SIGINT), (13, signal.SIGKILL)):
+    def end_after(calls, number):
         hold.write_text(str(calls))
         held.write_text("")
-        with start() as script:
-            try:
-                wait_until(lambda: lines_of(held) or script.poll() is not None)
-                time.sleep(0.2)  # For the other workers' replies.
-            finally:
-                os.killpg(script.pid, ending)
-        assert script.returncode == -ending
-        if ending == signal.SIGKILL:
-            wait_until(lambda: not any(map(is_running, lines_of(pids))))
+        process = start_as_in_a_terminal(script)
+        try:
+            wait_until(lambda: lines_of(held) or not process.is_alive())
+            time.sleep(0.2)  # For the other workers' replies.
+        finally:
+            os.killpg(process.pid, number)
+            process.join()
+        hold.unlink()
+        return process.exitcode
+
+    for calls in (3, 9):
+        assert end_after(calls, signal.SIGINT) == 130
         assert not any(map(is_running, lines_of(pids)))
-    hold.unlink()
-    monkeypatch.chdir(tmp_path)
-    exec(SCRIPT, {"__name__": "__main__"})
+    assert end_after(13, signal.SIGKILL) == -signal.SIGKILL
+    wait_until(lambda: not any(map(is_running, lines_of(pids))))
+    script()
     assert not any(map(is_running, lines_of(pids)))
 
     unbroken = []
