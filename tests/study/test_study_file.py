@@ -62,6 +62,7 @@ def test_any_unicode_encoding_reads_the_same(bench, encoding, newline):
         ({"problems": "[]"}, "problems is empty"),
         ({"problems": "[7]"}, "each of problems must be a name"),
         ({"problems": '["lircmp7"]'}, "did you mean 'lircmop7'"),
+        ({"problems": '["maf1"]'}, "'maf1'; the built-in suites are lircmop"),
         ({"problems": '["lircmp"]'}, "did you mean 'lircmop'"),
         ({"problems": '["gate.py"]'}, "gated.py"),
         ({"problems": '[{name = "gated.py", variables = 3}]'}, "for built-in problems"),

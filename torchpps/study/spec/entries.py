@@ -21,7 +21,7 @@ from torchpps.interop.script import read_script
 from torchpps.problem.problem import Problem, describe, function_of, known_front
 from torchpps.study.spec.recipes import AlgorithmRecipe, ProblemRecipe, description_of
 from torchpps.study.spec.serialized import SerializedObject
-from torchpps.suites import SUITES, get_problem
+from torchpps.suites import SUITES, get_problem, unknown_problem
 from torchpps.suites.benchmark import Benchmark
 
 Item = TypeVar("Item")
@@ -86,7 +86,7 @@ def expand_problems(entries: Any, folder: Path) -> dict[str, ProblemEntry]:
 def _problem_recipe(given: str | Problem, options: dict[str, Any], folder: Path) -> ProblemRecipe:
     if isinstance(given, str) and not _is_file(given):
         if canonical(given) not in _PROBLEM_NAMES:
-            raise ValueError(unknown_name("problem or suite", given, _PROBLEM_NAMES))
+            raise ValueError(unknown_problem(given))
         with error_context(given):
             name = get_problem(given, **options).name
         return ProblemRecipe(name, json.loads(json.dumps(options, default=lambda x: x.tolist())))
