@@ -122,6 +122,15 @@ def test_an_accelerator_may_round_differently(monkeypatch):
     assert 0 < findings["variation.power"].error < 1e-4
 
 
+def test_rounding_that_a_problem_magnifies_is_no_fault(monkeypatch):
+    monkeypatch.setattr(device_check, "ALGORITHMS", [])
+    monkeypatch.setattr(device_check, "SUITES", {"some": ["dc2dtlz1", "dc3dtlz1"]})
+    faults, findings = faults_of_an_accelerator(monkeypatch, flaws.OtherRounding)
+    assert faults == set()
+    assert findings["some"].tipped == 0
+    assert 0 < findings["some"].error < 1e-9
+
+
 def test_an_accelerator_may_not_narrow_its_scatter(monkeypatch):
     faults, _ = faults_of_an_accelerator(monkeypatch, flaws.NarrowScatter)
     assert {"fronts.front_ranks", "pps-m2m"} <= faults

@@ -6,6 +6,7 @@ time, on the arguments that they had in short runs on the CPU.
 
 import contextlib
 import functools
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from torchpps.engine import steps
 from torchpps.engine.optimizer import Optimizer, state_of
 from torchpps.ops import fronts
 from torchpps.ops.tree import named_tensors
+from torchpps.problem.problem import Problem
 from torchpps.suites import SUITES, get_problem
 
 _CPU = torch.device("cpu")
@@ -67,7 +69,7 @@ def compare_with_cpu(device: torch.device) -> dict[str, dict[str, Finding]]:
     ops: dict[str, Finding] = defaultdict(Finding)
     algorithms = {name: Finding() for name in ALGORITHMS}
     for problem, dtype in _CASES:
-        if dtype == "float64" and device.type == "mps":
+        if dtype == "float64" and not _has_float64(device):
             continue
         op_calls: dict[int, dict[Hashable, replay.Call]] = defaultdict(dict)
         for name, finding in algorithms.items():
@@ -122,6 +124,10 @@ def _compare_algorithm(
             finding.fault = finding.fault or f"whole runs end elsewhere on {problem_name}"
 
 
+def _has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
 def _rounds_alike(device: torch.device) -> bool:
     return device.type == "cpu"
 
@@ -145,12 +151,22 @@ def _compare_call(call: replay.Call, device: torch.device, finding: Finding) -> 
 
 def _compare_suite(suite: str, device: torch.device) -> Finding:
     finding, generator = Finding(), torch.Generator().manual_seed(0)
-    for name in SUITES[suite]:
+    dtypes = [torch.float64] if _has_float64(device) else []
+    # In float32, the cosine of a large distance, as in DC2-DTLZ1, magnifies harmless rounding.
+    if _rounds_alike(device) or not dtypes:
+        dtypes.append(torch.float32)
+    for name, dtype in itertools.product(SUITES[suite], dtypes):
         problem = get_problem(name)
         u = torch.rand(_RUNS, 16, problem.variables, generator=generator, device=_CPU)
-        x = (problem.lower + u * (problem.upper - problem.lower)).float()
-        _compare_call(replay.Call(name, problem.evaluate, (x,), {}), device, finding)
+        x = (problem.lower + u * (problem.upper - problem.lower)).to(dtype)
+        _compare_call(replay.Call(name, _values, (problem, x), {}), device, finding)
     return finding
+
+
+def _values(problem: Problem, x: Tensor) -> tuple[Tensor | None, ...]:
+    """As a tuple, since `named_tensors` does not look inside an `Evaluation`."""
+    evaluation = problem.evaluate(x)
+    return evaluation.f, evaluation.le, evaluation.ge, evaluation.eq
 
 
 def _errors_by_run(got: Any, expected: Any) -> Tensor:
