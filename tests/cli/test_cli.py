@@ -212,6 +212,25 @@ def test_bad_input_gets_one_line_and_exit_2(run, arguments, cause):
     assert cause in line
 
 
+def write_toy_with_workers(returned):
+    made = f"tp.Problem.from_pointwise(lambda x: {returned}, [0, 0], [1, 1], workers=1)"
+    Path("toy.py").write_text(f"import torchpps as tp\nproblem = {made}")
+
+
+def test_a_bad_value_from_a_worker_is_not_blamed_on_a_file_of_python(run):
+    write_toy_with_workers("'text'")
+    code, _, error = run("toy.py")
+    assert code == 2
+    assert "got str" in error
+    assert ".py, line" not in error
+
+
+def test_an_error_in_a_worker_keeps_its_traceback(run):
+    write_toy_with_workers("open('absent.txt')")
+    with pytest.raises(FileNotFoundError, match="absent"):
+        run("toy.py")
+
+
 def test_a_larger_budget_is_told_how_to_carry_on_and_that_works(run):
     run("toy.py")
     code, _, error = run("toy.py", "--evaluations", "2000")

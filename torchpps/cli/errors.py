@@ -30,7 +30,8 @@ def explain(error: Exception) -> tuple[str, int] | None:
             file = Path(theirs[-1].tb_frame.f_code.co_filename).name
             return f"{file}, line {theirs[-1].tb_lineno}: {error}", REFUSED
         return str(error), REFUSED
-    if theirs:
+    # An error from another process has no steps of the user's, and ends in the future that held it.
+    if theirs or _is_in_futures(steps[-1]):
         return None
     # Usage errors have no class in common across the versions of typer.
     if hasattr(error, "format_message"):
@@ -61,12 +62,16 @@ def _user_steps(steps: list[TracebackType]) -> list[TracebackType]:
     """The steps in the user's file, function or algorithm."""
     for index, step in enumerate(steps):
         if _is_ours(step) and step.tb_frame.f_code.co_qualname in _CALLS_USER_CODE:
-            return [later for later in steps[index:] if not _is_ours(later)]
+            return [each for each in steps[index:] if not (_is_ours(each) or _is_in_futures(each))]
     return []
 
 
 def _is_ours(step: TracebackType) -> bool:
     return Path(step.tb_frame.f_code.co_filename).is_relative_to(_PACKAGE)
+
+
+def _is_in_futures(step: TracebackType) -> bool:
+    return str(step.tb_frame.f_globals.get("__name__")).startswith("concurrent.futures.")
 
 
 def _is_our_raise(step: TracebackType) -> bool:
