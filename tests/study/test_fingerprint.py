@@ -8,6 +8,7 @@ import json
 import re
 import sys
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from pathlib import Path
 
@@ -76,6 +77,26 @@ def test_a_value_in_a_submodule_is_compared(tmp_path, monkeypatch, request, text
     assert changes == ["problem.plant.config.LOAD was '1', now '2'"]
 
 
+def test_workers_may_change_and_a_timeout_may_not():
+    def made(**options):
+        return tp.Problem.from_pointwise(abs, [0, 0], [1, 1], **options)
+
+    with ThreadPoolExecutor(1) as executor:
+        for first in (made(), made(workers=2), made(executor=executor)):
+            assert compared(first, made(workers=8)) == ([], set())
+    changes, _ = compared(made(timeout=1), made(timeout=2))
+    assert changes == ["problem._function.timeout was '1.0', now '2.0'"]
+
+
+def test_a_built_in_problem_is_compared_by_its_name_and_options():
+    def made(name, **options):
+        return tp.get_problem(name, **options).evaluate
+
+    assert compared(made("dascmop1"), made("dascmop1")) == ([], set())
+    changes, _ = compared(made("dascmop1"), made("dascmop1", difficulty=1))
+    assert any("_function.difficulty was" in each for each in changes)
+
+
 def test_a_resume_names_what_it_cannot_compare(tmp_path):
     def study():
         rng, handle = np.random.default_rng(), weakref.ref(Fraction)
@@ -97,11 +118,11 @@ def test_a_resume_names_what_it_cannot_compare(tmp_path):
 
 
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the digests are of 3.11's bytecode")
-@pytest.mark.parametrize("kind", ["torch", "numpy", "pointwise"])
+@pytest.mark.parametrize("kind", ["torch", "numpy", "pointwise", "wrapper", "listed"])
 def test_fingerprints_of_the_last_release_still_match(kind):
     stored = json.loads(Path(__file__).with_name("legacy_fingerprints.json").read_text())[kind]
     same = SerializedObject("problem", defined(OBJECTS, "problems")[kind])
     unseen = {"recent (deque)", "rng (Generator)", "shares (Fraction)", "tree (cKDTree)"}
-    assert same.compare(stored) == ([], unseen)
+    assert same.compare(stored) == ([], set() if kind in ("wrapper", "listed") else unseen)
     edited = defined(OBJECTS.replace("power=2", "power=3"), "problems")[kind]
     assert SerializedObject("problem", edited).compare(stored)[0]

@@ -27,6 +27,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchpps.problem.module_function import ModuleFunction
+from torchpps.problem.pointwise import PointwiseFunction
+from torchpps.problem.problem import Problem
+from torchpps.suites.benchmark import Benchmark
+
 _PLAIN = (type(None), int, float, complex, str, bytes, range, slice, PurePath, enum.Enum)
 _PLAIN_VALUES = (*_PLAIN, np.generic, np.dtype, torch.dtype)
 # These belong to a process, and do not define a problem or an algorithm.
@@ -40,6 +45,14 @@ _RANDOM = (
     np.random.BitGenerator,
     torch.Generator,
 )
+# Where a function is called does not change its values.
+_NOT_COMPARED: dict[type, set[str]] = {PointwiseFunction: {"executor", "workers"}}
+# A problem inside a list is one digest, which these would change for an older study.
+_ADDED_IN_FORMAT_3: dict[type, set[str]] = {
+    Problem: {"permutations"},
+    PointwiseFunction: {"objective_names", "workers", "timeout", "dispatcher", "observer"},
+    ModuleFunction: {"objective_names", "noisy"},
+}
 _DEEPEST = 16
 _LONGEST_TEXT = 40
 _MOST_NAMED_ITEMS = 64
@@ -51,6 +64,7 @@ class Fingerprint(NamedTuple):
     entries: dict[str, str]  # A value or a digest for each path, such as "problem._function.load".
     modules: set[str]  # The user's own modules that it uses.
     skipped: set[str]  # What cannot be compared, in words for the user.
+    built_in: set[str]  # The paths of the built-in problems' functions that it reaches.
 
 
 def fingerprint_of(name: str, value: Any, is_legacy: bool = False) -> Fingerprint:
@@ -58,13 +72,14 @@ def fingerprint_of(name: str, value: Any, is_legacy: bool = False) -> Fingerprin
     walker = _Walker(is_legacy)
     entries = dict(walker.walk(name, value, 0))
     entries |= walker.walk_modules(name)
-    return Fingerprint(entries, walker.modules, walker.skipped)
+    return Fingerprint(entries, walker.modules, walker.skipped, walker.built_in)
 
 
 class _Walker:
     def __init__(self, is_legacy: bool) -> None:
         self.modules: set[str] = set()
         self.skipped: set[str] = set()
+        self.built_in: set[str] = set()
         self._is_legacy = is_legacy
         self._seen: dict[int, Any] = {}
         self._names: set[str] = set()  # All that the user's code mentions.
@@ -128,7 +143,9 @@ class _Walker:
             return "property", {"get": value.fget if isinstance(value, property) else value.func}
         if isinstance(value, staticmethod | classmethod):
             return "method", {"function": value.__func__}
-        return self._of_instance(path, value)
+        summary, parts = self._of_instance(path, value)
+        left_out = (_ADDED_IN_FORMAT_3 if self._is_legacy else _NOT_COMPARED).get(type(value), ())
+        return summary, {key: part for key, part in parts.items() if key not in left_out}
 
     def _of_items(self, path: str, items: Any, depth: int) -> str:
         if all(isinstance(each, _PLAIN) for each in items):
@@ -190,6 +207,11 @@ class _Walker:
         kind = type(value)
         if isinstance(value, _RESOURCES):
             return "a resource", {}
+        if isinstance(value, Benchmark) and not self._is_own(kind.__module__):
+            self.built_in.add(path)
+            if not self._is_legacy:  # Its other attributes may change with any release.
+                options = ("name", *value.options(value.name))
+                return "built in", {key: getattr(value, key) for key in options}
         if kind.__module__.startswith("pandas") and hasattr(value, "to_numpy"):
             labels = [list(axis) for axis in getattr(value, "axes", [])]
             return kind.__name__, {"values": value.to_numpy(), "labels": labels}

@@ -2,14 +2,13 @@
 
 import contextlib
 import pickle
-import sys
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import cloudpickle  # type: ignore[import-untyped]
 
 from torchpps.algorithms import Algorithm
 from torchpps.files import storage
+from torchpps.problem.workers.transfer import by_value
 from torchpps.study.spec.fingerprint import Fingerprint, fingerprint_of
 
 
@@ -32,7 +31,7 @@ class SerializedObject:
             return
         try:
             # A worker may lack the user's modules, or would import them without later changes.
-            with contextlib.suppress(Exception), _by_value(self.fingerprint.modules):
+            with contextlib.suppress(Exception), by_value(self.fingerprint.modules):
                 self._packed = cloudpickle.dumps(self._content)
             self._packed = self._packed or cloudpickle.dumps(self._content)
         except Exception as error:
@@ -60,6 +59,9 @@ class SerializedObject:
         """A phrase for each change since `stored`, and what cannot be compared."""
         now = self.fingerprint if "version" in stored else self._legacy
         own = {path: text for path, text in stored.items() if path.startswith(self._kind)}
+        # Formats 1 and 2 stored the private attributes of built-in problems, which have changed.
+        private = tuple(f"{path}._" for path in now.built_in)
+        own = {path: text for path, text in own.items() if not path.startswith(private)}
         return storage.differences(own, now.entries), now.skipped
 
     def _fingerprint(self, is_legacy: bool = False) -> Fingerprint:
@@ -71,12 +73,3 @@ class SerializedObject:
     def __getstate__(self) -> dict[str, Any]:
         self.pack()
         return vars(self) | {"_content": None}
-
-
-@contextlib.contextmanager
-def _by_value(names: Iterable[str]) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for name in set(names) & sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
-            cloudpickle.register_pickle_by_value(sys.modules[name])
-            stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        yield
