@@ -9,10 +9,10 @@ from torchpps.ops import descent
 def walk(device, x, gradient, excess, steps=1):
     x = torch.tensor([x], device=device)
     lower, upper = torch.zeros_like(x[0]), torch.full_like(x[0], 10)
-    walkers = descent.start_walking(x, x + 1, upper)
+    walkers = descent.start(x, x + 1, upper)
     for _ in range(steps):
-        missed = torch.tensor([excess], device=device)
-        walkers = descent.step(walkers, gradient(walkers.x), missed, lower, upper, upper)
+        violation = torch.tensor([excess], device=device)
+        walkers = descent.step(walkers, gradient(walkers.x), violation, lower, upper, upper)
     return walkers.x[0].cpu()
 
 

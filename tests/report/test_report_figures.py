@@ -217,10 +217,10 @@ def test_limits_reach_half_of_the_clouds_however_far():
     assert 30 < drawing.limits([front + 30, front + 900], front, 2)[1, 0] < 40
 
 
-def test_moments_show_both_stages():
-    shown = stages.moments([False] * 4 + [True] * 5, [0, 1, 0, 0, 0, 0.1, 0.6, 1, 1])
+def test_key_frames_show_both_stages():
+    shown = stages.key_frames([False] * 4 + [True] * 5, [0, 1, 0, 0, 0, 0.1, 0.6, 1, 1])
     assert shown == [(1, "push"), (3, "push"), (6, "pull"), (8, "end")]
-    assert stages.moments([False], [0]) == [(0, "end")]
+    assert stages.key_frames([False], [0]) == [(0, "end")]
 
 
 def sampled_shading(problem, device, points=30_000):

@@ -52,9 +52,7 @@ class PPSGradient(PPSPlus):
 
     def init(self, first: Points, context: Context) -> tuple[Points, Any]:
         population, (ideal, stage) = super().init(first, context)
-        return population, Memory(
-            ideal, stage, descent.start_walking(first.x, first.x, context.span)
-        )
+        return population, Memory(ideal, stage, descent.start(first.x, first.x, context.span))
 
     def ask(self, state: State, context: Context) -> tuple[Tensor | GradientRequest, Any]:
         walkers = state.memory.walkers
@@ -62,7 +60,7 @@ class PPSGradient(PPSPlus):
             moves = self._moves(state, context)
             origin = take_rows(torch.cat([state.population.x, state.archive.x], dim=1), moves.base)
             children = self._children(state, moves, context)
-            walkers = descent.start_walking(children, origin, context.span)
+            walkers = descent.start(children, origin, context.span)
         if context.phase == "evaluate":
             return walkers.x, walkers
         return GradientRequest(walkers.x, loss=self._loss), walkers
@@ -72,8 +70,8 @@ class PPSGradient(PPSPlus):
         memory, penalty = state.memory, children.penalty
         offsets = self._offsets(children.f, state.population, memory.ideal)
         inverse_weights = context.layout.subproblems.inverse_weights
-        slopes = descent.tchebycheff_slopes(offsets.detach(), inverse_weights)
-        return torch.where(penalty > memory.stage.epsilon, penalty, sum_rows(slopes * offsets))
+        partials = descent.tchebycheff_partials(offsets.detach(), inverse_weights)
+        return torch.where(penalty > memory.stage.epsilon, penalty, sum_rows(partials * offsets))
 
     def tell(
         self, state: State, note: Any, children: Points, context: Context

@@ -72,10 +72,10 @@ def linearize(
         **{name: rows.mT for name, rows in jacobian._asdict().items() if rows is not None},
         tolerance=0,
     )
-    slopes = torch.where(box.span > 0, _values(columns, maximize).mT * box.span, 0)
-    # Scaled first, because the squares of very large or small slopes leave float32's range.
-    largest = slopes.abs().amax(-1, keepdim=True)
-    scaled = (slopes / largest).nan_to_num(0, 0, 0)
+    gradients = torch.where(box.span > 0, _values(columns, maximize).mT * box.span, 0)
+    # Scaled first, because the squares of very large or small gradients leave float32's range.
+    largest = gradients.abs().amax(-1, keepdim=True)
+    scaled = (gradients / largest).nan_to_num(0, 0, 0)
     norms = torch.linalg.vector_norm(scaled, dim=-1, keepdim=True).clamp(min=1)
     room = torch.full_like(values[0], torch.inf)
     if evaluation.eq is not None:
@@ -117,7 +117,7 @@ def descend(
     farthest = here.amax(-1).clamp(min=100 * eps)
     reach = torch.where(is_feasible, start.reach, start.reach.minimum(farthest))
     # `bend` is how far the constraints are expected to stray from their tangents.
-    bend, last_miss = torch.zeros_like(here), torch.full_like(reach, torch.inf)
+    bend, last_excess = torch.zeros_like(here), torch.full_like(reach, torch.inf)
     for _ in range(TRIALS):
         wanted = here.minimum(reach[:, None]) + bend
         wanted += (_MARGIN * reach[:, None]).minimum(local.room / lengths)
@@ -141,9 +141,9 @@ def descend(
         best_gain = best_gain.maximum(gained)
 
         # A move that failed only by a constraint's curvature is corrected, while that converges.
-        miss = there[:, count:].relu().sum(-1)
-        is_retry = is_feasible & is_no_worse & (violation > 0) & (miss < last_miss / 3)
-        last_miss = miss.masked_fill(~is_retry, torch.inf)
+        excess = there[:, count:].relu().sum(-1)
+        is_retry = is_feasible & is_no_worse & (violation > 0) & (excess < last_excess / 3)
+        last_excess = excess.masked_fill(~is_retry, torch.inf)
         growth = torch.where(gained > 0.6 * gain(expected), 2.0, 0.6).to(reach.dtype)
         growth = growth.masked_fill(~(gained > 0), 0.25).masked_fill(is_retry, 1)
         growth = growth.minimum(1 / reach)

@@ -9,18 +9,18 @@ from torchpps.kernels.library import call
 
 
 def project(
-    x: Tensor, base: Tensor, scale: Tensor, box: Any, rows: Any, margin: Tensor, turns: int
+    x: Tensor, base: Tensor, scale: Tensor, box: Any, rows: Any, margin: Tensor, iterations: int
 ) -> Tensor:
     normals, *each_point = rows
     moved, limits = x.new_empty(x.shape), (normals.flatten(1, 2), *each_point)
-    call("project", x, base, scale, *box, *limits, margin, turns, moved)
+    call("project", x, base, scale, *box, *limits, margin, iterations, moved)
     return moved
 
 
-def repair(x: Tensor, wanted: Tensor, base: Tensor, box: Any, rows: Any, turns: int) -> Tensor:
+def repair(x: Tensor, wanted: Tensor, base: Tensor, box: Any, rows: Any, iterations: int) -> Tensor:
     normals, *each_point = rows
     mended, limits = x.new_empty(x.shape), (normals.flatten(1, 2), *each_point)
-    call("repair", x, wanted, base, box.lower, box.upper, *limits, turns, mended)
+    call("repair", x, wanted, base, box.lower, box.upper, *limits, iterations, mended)
     return mended
 
 

@@ -17,27 +17,30 @@ _DEFLECTION = 0.9
 
 
 class Walkers(NamedTuple):
-    """Points that follow their gradients. Each field is (runs, points, variables)."""
+    """Points that follow their gradients. Each field is (runs, points, variables).
+
+    Checkpoints store the fields under these names.
+    """
 
     x: Tensor
-    stride: Tensor  # As a share of each variable's range.
+    stride: Tensor  # The step size, as a share of each variable's range.
     heading: Tensor  # The sign of the last gradient of the objectives.
     last_pull: Tensor  # The direction of the last step, if that was a pull.
 
 
-def start_walking(x: Tensor, origin: Tensor, span: Tensor) -> Walkers:
-    """The first stride is a share of how far each point has just jumped from its `origin`."""
+def start(x: Tensor, origin: Tensor, span: Tensor) -> Walkers:
+    """The first step size is a share of how far each point has just jumped from its `origin`."""
     jump = ((x - origin) / span).nan_to_num_().square_().mean(-1, keepdim=True).sqrt()
-    stride = (0.3 * jump).clamp(min=1e-5).expand_as(x).clone()
-    return Walkers(x, stride, torch.zeros_like(x), torch.zeros_like(x))
+    step_size = (0.3 * jump).clamp(min=1e-5).expand_as(x).clone()
+    return Walkers(x, step_size, torch.zeros_like(x), torch.zeros_like(x))
 
 
-def tchebycheff_slopes(offsets: Tensor, inverse_weights: Tensor) -> Tensor:
-    """Each objective's share in the slope of a smoothed Tchebycheff function. None is ever 0."""
+def tchebycheff_partials(offsets: Tensor, inverse_weights: Tensor) -> Tensor:
+    """A smoothed Tchebycheff function's partial derivatives, normalized. None is ever 0."""
     inverse_weights = inverse_weights.clamp(max=100)
     terms = (offsets.clamp(min=0) + 0.05) * inverse_weights
-    slopes = inverse_weights * power(terms / terms.amax(1, keepdim=True), _SHARPNESS - 1)
-    return slopes / sum_rows(slopes)[:, None] + 1e-3
+    partials = inverse_weights * power(terms / terms.amax(1, keepdim=True), _SHARPNESS - 1)
+    return partials / sum_rows(partials)[:, None] + 1e-3
 
 
 def step(
@@ -47,29 +50,30 @@ def step(
 
     Where a point's `excess` violation is positive, `gradient` is that of its violation and the step
     is Newton's. Elsewhere it is resilient backpropagation (Riedmiller and Braun, 1993): each
-    variable has its own stride, which grows until the gradient changes sign.
+    variable has its own step size, which grows until the gradient changes sign.
     """
-    x, stride, heading, last_pull = walkers
+    x, step_size, last_sign, last_pull = walkers
     is_usable = ((gradient - gradient).sum(-1) + (excess - excess) == 0).to(x.dtype)[..., None]
     excess = excess.nan_to_num(posinf=0.0)[..., None]
     pulls = excess.sign() * is_usable
     pushes = is_usable - pulls
-    slope = gradient.nan_to_num(0.0, 0.0, 0.0).mul_(span)
+    scaled = gradient.nan_to_num(0.0, 0.0, 0.0).mul_(span)
     # A variable that its bound holds back takes no part.
-    sign = (x - clip(x - slope.sign() * span, lower, upper)).sign_()
-    slope.mul_(sign.abs())
+    sign = (x - clip(x - scaled.sign() * span, lower, upper)).sign_()
+    scaled.mul_(sign.abs())
 
-    agreement = (sign * heading).mul_(pushes)
-    change = torch.nn.functional.leaky_relu_(agreement, (1 - _SHRINKAGE) / (_GROWTH - 1))
-    stride = change.mul_(_GROWTH - 1).add_(1).mul_(stride).clamp_(max=_LONGEST_STEP)
+    same_sign = (sign * last_sign).mul_(pushes)
+    change = torch.nn.functional.leaky_relu_(same_sign, (1 - _SHRINKAGE) / (_GROWTH - 1))
+    step_size = change.mul_(_GROWTH - 1).add_(1).mul_(step_size).clamp_(max=_LONGEST_STEP)
 
     push = sign.mul_(pushes)
-    pull, length = _newton_step(slope.mul_(pulls), excess * pulls, last_pull)
-    move = (pull * length).add_(push * stride).mul_(span)
-    return Walkers(clip(x - move, lower, upper), stride, push.add_(heading * (1 - pushes)), pull)
+    pull, length = _newton_step(scaled.mul_(pulls), excess * pulls, last_pull)
+    move = (pull * length).add_(push * step_size).mul_(span)
+    last_sign = push.add_(last_sign * (1 - pushes))
+    return Walkers(clip(x - move, lower, upper), step_size, last_sign, pull)
 
 
-def _newton_step(slope: Tensor, excess: Tensor, last_pull: Tensor) -> tuple[Tensor, Tensor]:
+def _newton_step(gradient: Tensor, excess: Tensor, last_pull: Tensor) -> tuple[Tensor, Tensor]:
     """The direction and length of a step that cancels `excess`, by its linear model.
 
     Most of what would undo the last pull is left out (Camerini, Fratta and Maffioli, 1975), which
@@ -79,11 +83,11 @@ def _newton_step(slope: Tensor, excess: Tensor, last_pull: Tensor) -> tuple[Tens
     def dot(one: Tensor, other: Tensor) -> Tensor:
         return (one * other).sum(-1, keepdim=True)
 
-    # Dividing by the largest slope keeps the squares within range.
-    steepest = slope.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(slope.dtype).tiny)
-    slope.div_(steepest)
-    undone = dot(slope, last_pull).clamp(max=0) / dot(last_pull, last_pull).clamp(min=1e-12)
+    # Dividing by the largest component keeps the squares within range.
+    steepest = gradient.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(gradient.dtype).tiny)
+    gradient.div_(steepest)
+    undone = dot(gradient, last_pull).clamp(max=0) / dot(last_pull, last_pull).clamp(min=1e-12)
     # Some of it stays, so that a point that has overshot can still go back.
-    pull = slope - last_pull * (_DEFLECTION * undone)
-    length = _OVERSHOOT * excess / steepest / dot(slope, pull).clamp(min=1e-12)
+    pull = gradient - last_pull * (_DEFLECTION * undone)
+    length = _OVERSHOOT * excess / steepest / dot(gradient, pull).clamp(min=1e-12)
     return pull, length.clamp(max=_LONGEST_STEP)

@@ -10,9 +10,9 @@ from torchpps.ops.points import ordered_sum, take_rows
 from torchpps.ops.variation import Box, clip
 
 _DOUBLINGS = 8
-_SETTLED = 1e-9  # The share of the first squared residual at which a point stops.
-_FLAT = 0.01  # The share of the dual's first slope at which a line search stops.
-_LEAST_RELIEF = 1e-4
+_CONVERGED = 1e-9  # The share of the first squared residual at which a point stops.
+_FLAT = 0.01  # The share of the dual's first derivative at which a line search stops.
+_LEAST_REDUCTION = 1e-4
 _LEAST_COST = 0.01
 
 
@@ -37,7 +37,7 @@ def of_model(table: Tensor, model: Tensor) -> Tensor:
 
 @fused(projecting.project)
 def project(
-    x: Tensor, base: Tensor, scale: Tensor, box: Box, rows: Rows, margin: Tensor, turns: int
+    x: Tensor, base: Tensor, scale: Tensor, box: Box, rows: Rows, margin: Tensor, iterations: int
 ) -> Tensor:
     """A point whose clipping to `box` is the nearest to `x` that meets `rows`.
 
@@ -49,44 +49,45 @@ def project(
         scale: Each model's unit of a step, (runs, models, variables).
         box: The bounds. A variable whose `span` is 0 stays as it is.
         rows: The constraints, with normals of length 1.
-        margin: The share of its first miss by which a point passes an inequality, (runs, points).
-        turns: The most iterations.
+        margin: The share of a violation by which a point passes its inequality, (runs, points).
+        iterations: An upper limit.
     """
     normals, unit = of_model(rows.normals, rows.model), take_rows(scale, rows.model)
     free = start = (x - base) / unit
     low, high = (torch.where(box.span > 0, (end - base) / unit, start) for end in box[:2])
-    multiplier = heading = last_slope = torch.zeros_like(rows.value)
+    multiplier = direction = last_gradient = torch.zeros_like(rows.value)
     last_size = torch.ones_like(margin[..., None])
 
-    def allowed(direction: Tensor) -> Tensor:
-        has_room = torch.where(direction > 0, multiplier < rows.most, multiplier > rows.least)
-        return direction.where(has_room, 0.0)
+    def allowed(vector: Tensor) -> Tensor:
+        has_room = torch.where(vector > 0, multiplier < rows.most, multiplier > rows.least)
+        return vector.where(has_room, 0.0)
 
-    for turn in range(turns):
+    for iteration in range(iterations):
         change = ordered_sum(normals * clip(free, low, high)[:, :, None])[..., 0]
-        if not turn:
-            miss = (rows.value + change).clamp(min=0).where(rows.least >= 0, 0.0)
-            value = rows.value + margin[..., None] * miss
+        if not iteration:
+            violation = (rows.value + change).clamp(min=0).where(rows.least >= 0, 0.0)
+            value = rows.value + margin[..., None] * violation
         residual = change + value
-        slope = allowed(residual)
-        size = ordered_sum(slope * slope)
-        if not turn:
-            settled, goes_on = size * _SETTLED, size > 0
-        goes_on = goes_on & (size > settled)
-        if _may_stop_early(x) and not goes_on.any():
+        gradient = allowed(residual)
+        size = ordered_sum(gradient * gradient)
+        if not iteration:
+            threshold, is_active = size * _CONVERGED, size > 0
+        is_active = is_active & (size > threshold)
+        if _may_stop_early(x) and not is_active.any():
             break
 
-        memory = (ordered_sum(slope * (slope - last_slope)) / last_size).clamp(min=0)
-        heading = allowed(slope + memory * heading)
-        rise = ordered_sum(heading * residual)
-        heading, rise = heading.where(rise > 0, slope), rise.where(rise > 0, size)
-        shift = ordered_sum(normals * heading[..., None], axis=2)[:, :, 0]
-        limit = torch.where(heading > 0, rows.most, rows.least)
-        room = ((limit - multiplier) / heading).where(heading != 0, torch.inf)
+        # The Polak-Ribiere rule.
+        beta = (ordered_sum(gradient * (gradient - last_gradient)) / last_size).clamp(min=0)
+        direction = allowed(gradient + beta * direction)
+        rise = ordered_sum(direction * residual)
+        direction, rise = direction.where(rise > 0, gradient), rise.where(rise > 0, size)
+        shift = ordered_sum(normals * direction[..., None], axis=2)[:, :, 0]
+        limit = torch.where(direction > 0, rows.most, rows.least)
+        room = ((limit - multiplier) / direction).where(direction != 0, torch.inf)
         length = _line_search(free, low, high, shift, rise, room.amin(-1, keepdim=True))
-        multiplier = torch.where(length >= room, limit, multiplier + length * heading)
-        free = torch.where(goes_on, free - length * shift, free)
-        last_slope, last_size = slope, size
+        multiplier = torch.where(length >= room, limit, multiplier + length * direction)
+        free = torch.where(is_active, free - length * shift, free)
+        last_gradient, last_size = gradient, size
     moved = base + free * unit
     return torch.where((free == start) | ~moved.isfinite(), x, moved)
 
@@ -105,8 +106,8 @@ def _line_search(
     free, low, high, shift = (each[:, :, None] for each in (free, low, high, shift))
     moves = clip(free - lengths[..., None] * shift, low, high) - clip(free, low, high)
     rises = rise + ordered_sum(shift * moves)[..., 0]
-    goes_on = (rises > _FLAT * rise) & (lengths < reach)
-    last = goes_on[..., :-1].long().cumprod(-1).sum(-1, keepdim=True)
+    is_active = (rises > _FLAT * rise) & (lengths < reach)
+    last = is_active[..., :-1].long().cumprod(-1).sum(-1, keepdim=True)
     length, rise_there = lengths.gather(-1, last), rises.gather(-1, last)
     before = torch.cat([torch.zeros_like(rise), lengths], -1).gather(-1, last)
     rise_before = torch.cat([rise, rises], -1).gather(-1, last)
@@ -115,24 +116,28 @@ def _line_search(
 
 
 @fused(projecting.repair)
-def repair(x: Tensor, wanted: Tensor, base: Tensor, box: Box, rows: Rows, turns: int) -> Tensor:
-    """`x` after up to `turns` changes by one, each the best relief for its distance from `wanted`.
+def repair(
+    x: Tensor, wanted: Tensor, base: Tensor, box: Box, rows: Rows, iterations: int
+) -> Tensor:
+    """`x` after up to `iterations` greedy changes of a variable by one.
 
+    Each removes the most violation for the distance that it adds from `wanted`.
     The normals of `rows` are in the variables' own units. `least` and `most` weigh violations.
     """
     normals, variables = of_model(rows.normals, rows.model), x.shape[2]
     residual = ordered_sum(normals * (x - base)[:, :, None]) + rows.value[..., None]
     normals = torch.cat([normals, -normals], dim=3)
 
-    def miss(residual: Tensor) -> Tensor:
+    def violation(residual: Tensor) -> Tensor:
         return torch.maximum(residual * rows.most[..., None], residual * rows.least[..., None])
 
-    for _ in range(turns):
-        relief = ordered_sum(miss(residual) - miss(residual + normals), axis=2)[:, :, 0]
+    for _ in range(iterations):
+        by_row = violation(residual) - violation(residual + normals)
+        reduction = ordered_sum(by_row, axis=2)[:, :, 0]
         has_room = torch.cat([x + 1 <= box.upper, x - 1 >= box.lower], dim=2)
         away = 2 * (x - wanted)
         cost = (torch.cat([away, -away], dim=2) + 1).clamp(min=0) + _LEAST_COST
-        merit = (relief / cost).where(has_room & (relief > _LEAST_RELIEF), 0.0)
+        merit = (reduction / cost).where(has_room & (reduction > _LEAST_REDUCTION), 0.0)
         best, move = merit.max(2, keepdim=True)
         moves = (best > 0).to(x.dtype)
         if _may_stop_early(x) and not moves.any():

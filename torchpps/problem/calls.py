@@ -65,7 +65,7 @@ class Call:
         return Finished(entry, started, ended, has_worked(entry), returned_lists)
 
     def failure(self, key: Key, error: Exception, started: float) -> Finished:
-        """Raises `error` unless it is forgiven. Whoever sets a timeout expects calls to hang."""
+        """Raises `error`, unless it is a timeout or errors count as invalid points."""
         if self.forgives_errors or isinstance(error, CallTimeout):
             entry = Entry(*key, "", b"", f"{type(error).__name__}: {error}")
             return Finished(entry, started, time.time())

@@ -1,4 +1,4 @@
-"""Arithmetic that rounds alike at every position in a batch and has finite slopes at 0."""
+"""Arithmetic that rounds alike at every position in a batch and has finite gradients at 0."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-# Below this, roots and powers keep the slope that they have here: 500 for the square root.
-SLOPE_FLOOR = 1e-6
+# Below this, roots and powers keep the derivative that they have here: 500 for the square root.
+GRADIENT_FLOOR = 1e-6
 
 
 class Column:
@@ -98,12 +98,12 @@ class Matrix:
 
 def root(x: Tensor) -> Tensor:
     """The square root."""
-    return _with_finite_slope(torch.sqrt, x)
+    return _with_finite_gradient(torch.sqrt, x)
 
 
 def power(x: Tensor, exponent: Tensor | float) -> Tensor:
     """`x ** exponent` for x >= 0 and exponent > 0. The CPU's `pow` rounds by position."""
-    return _with_finite_slope(lambda base: (exponent * base.log()).exp(), x)
+    return _with_finite_gradient(lambda base: (exponent * base.log()).exp(), x)
 
 
 def even_power(x: Tensor, exponent: int) -> Tensor:
@@ -116,12 +116,12 @@ def even_power(x: Tensor, exponent: int) -> Tensor:
     return even_power(square, exponent // 2)
 
 
-def _with_finite_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+def _with_finite_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     if not torch.is_grad_enabled():
         return function(x)
     fixed = x.detach()
     # Each difference is zero, and only carries the gradient.
-    floored = function(fixed.clamp(min=SLOPE_FLOOR) + (x - fixed))
+    floored = function(fixed.clamp(min=GRADIENT_FLOOR) + (x - fixed))
     return function(fixed) + (floored - floored.detach())
 
 

@@ -44,7 +44,7 @@ class CDTLZ(Benchmark):
         return f, self.constraints(f)
 
     def outside_shell(self, radius: Tensor) -> Tensor:
-        # Not from f: this reaches 1e12, where rounding would fake a slope along the sphere.
+        # Not from f: this reaches 1e12, where rounding would fake a gradient along the sphere.
         s = radius.square()[None]
         outer = 9.0 if self.objectives < 5 else 12.5 if self.objectives < 10 else 15.0
         return (s - 16) * (s - outer**2)

@@ -12,7 +12,7 @@ from torchpps.ops.directions import simplex_weights
 
 CURVE_POINTS = 1000
 SURFACE_POINTS = 10_000
-# A point that lies on a constraint's edge may miss it by this much through rounding.
+# A point that lies on a constraint's edge may violate it by this much through rounding.
 ROUNDING = 1e-12
 
 

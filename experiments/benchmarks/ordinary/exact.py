@@ -86,19 +86,19 @@ def _local_optimum(problem: tp.Problem, weights: np.ndarray, start: np.ndarray) 
     def value(part: str, sign: int, x: np.ndarray) -> np.ndarray:
         return sign * getattr(around(tuple(x)), part)[0].numpy()
 
-    def slopes(part: str, sign: int, x: np.ndarray) -> np.ndarray:
+    def jacobian(part: str, sign: int, x: np.ndarray) -> np.ndarray:
         ahead, behind = getattr(around(tuple(x)), part)[1:].split(count)
         return sign * (ahead - behind).numpy().T / (2 * step)
 
     constraints = [
-        {"type": kind, "fun": partial(value, part, -1), "jac": partial(slopes, part, -1)}
+        {"type": kind, "fun": partial(value, part, -1), "jac": partial(jacobian, part, -1)}
         for part, kind in (("le", "ineq"), ("eq", "eq"))
         if getattr(around(tuple(start)), part) is not None
     ]
     return minimize(
         lambda x: weights @ value("f", 1, x),
         start,
-        jac=lambda x: weights @ slopes("f", 1, x),
+        jac=lambda x: weights @ jacobian("f", 1, x),
         method="SLSQP",
         bounds=Bounds(problem.lower, problem.upper),
         constraints=constraints,

@@ -25,7 +25,7 @@ _CURVES = "pulling", "feasible_fraction"
 _TAKEN_HOLD = 0.25  # The population's feasible share.
 
 
-class Moment(NamedTuple):
+class Frame(NamedTuple):
     snapshot: int
     stage: str
 
@@ -38,14 +38,14 @@ def has_stages(result: Result) -> bool:
     return bool((curves["feasible_fraction"] < 1).any())
 
 
-def moments(pulling: list[bool], feasible_share: list[float]) -> list[Moment]:
+def key_frames(pulling: list[bool], feasible_share: list[float]) -> list[Frame]:
     """Early and late in the push stage, once the pull stage takes hold, and the end."""
     last, switch = len(pulling) - 1, pulling.count(False)
     held = (i for i in range(switch, last) if feasible_share[i] >= _TAKEN_HOLD)
     chosen = {min(1, switch - 2), switch - 1, next(held, (switch + last) // 2), last}
     names = {0: "start", last: "end"}
     return [
-        Moment(i, names.get(i, "pull" if pulling[i] else "push")) for i in sorted(chosen) if i >= 0
+        Frame(i, names.get(i, "pull" if pulling[i] else "push")) for i in sorted(chosen) if i >= 0
     ]
 
 
@@ -77,7 +77,7 @@ def borders(result: Result, snapshot: int) -> tuple[np.ndarray, np.ndarray] | No
 def draw_stages(label: str, algorithm: str, result: Result, problem: Problem | None) -> Picture:
     history = result.history
     pulling, share = (history.diagnostics[name][:, 0] for name in _CURVES)
-    shown = moments(pulling.bool().tolist(), share.tolist())
+    shown = key_frames(pulling.bool().tolist(), share.tolist())
     f, violation = (
         as_array(trail_of(history).population_f),
         as_array(trail_of(history).population_violation),
