@@ -2,8 +2,9 @@
 
     python experiments/benchmarks/auto_ablation.py [--seeds N] [--parts PART ...]
 
-An ordinary problem is scored as in ordinary_problems.py, where higher is better. The others have
-their IGD. All return 100 points.
+A part may also be one variation operator. The built-in problems and coupled_rates have their IGD.
+The others have the scores of ordinary_problems.py and specialist_problems.py, where higher is
+better. All return 100 points.
 """
 
 import argparse
@@ -11,12 +12,19 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
+import specialist_problems
 from ordinary import SETS
 from ordinary.ingredients import rotation
 
 import torchpps as tp
+from torchpps.algorithms.auto.operators import OPERATORS
 
-PARTS = ("projection", "correction", "descent", "push", "explorers", "adaptation", "logarithms")
+PARTS = (
+    *("projection", "correction", "descent", "push", "explorers", "adaptation", "logarithms"),
+    "covariance",
+)
+# Each of these acts on one kind of problem alone.
+PROBLEM_OF = {"adam": "two_tasks", "orderings": "tour", "averaging": "noisy_queue"}
 ORDINARY = {
     "hard": ("lever",),
     "tuning": ("reactors", "cantilever", "rotated_rastrigin"),
@@ -51,23 +59,35 @@ def scores(algorithm: tp.PPSAuto, seeds: range) -> list[float]:
         result = tp.minimize(tp.get_problem(name), algorithm, seeds=seeds, evaluations=100_000)
         found.append(result.igd().mean().item())
     result = tp.minimize(coupled_rates(), algorithm, seeds=seeds, evaluations=8_000)
-    return [*found, result.igd().mean().item()]
+    return [*found, result.igd().mean().item(), specialist_score("bent_valley", algorithm, seeds)]
+
+
+def specialist_score(name: str, algorithm: tp.PPSAuto, seeds: range) -> float:
+    case = getattr(specialist_problems, name)(np.random.default_rng(0))
+    result = tp.minimize(case.problem, algorithm, seeds=seeds, evaluations=case.evaluations)
+    return np.mean([specialist_problems.score(run, case) for run in result])
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=12)
-    parser.add_argument(
-        "--parts", nargs="*", choices=("nothing", *PARTS), default=("nothing", *PARTS)
-    )
+    parser.add_argument("--seeds", type=int, default=6)
+    usual = "nothing", *PARTS, *PROBLEM_OF
+    parser.add_argument("--parts", nargs="*", choices=(*usual, *OPERATORS), default=usual)
     options = parser.parse_args(arguments)
+    seeds = range(FIRST_SEED, FIRST_SEED + options.seeds)
     header = ["Without", *(name for names in ORDINARY.values() for name in names), *BUILT_IN]
-    header.append("coupled_rates")
+    header += ["coupled_rates", "bent_valley"]
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
     warnings.simplefilter("ignore")
     for part in options.parts:
-        row = scores(without(part), range(FIRST_SEED, FIRST_SEED + options.seeds))
-        print(f"| {part} | {' | '.join(f'{score:.3g}' for score in row)} |", flush=True)
+        if name := PROBLEM_OF.get(part):
+            whole, less = (
+                specialist_score(name, each, seeds) for each in (without(), without(part))
+            )
+            print(f"\nWithout {part}, {name} goes from {whole:.2f} to {less:.2f}.", flush=True)
+        else:
+            row = " | ".join(f"{score:.3g}" for score in scores(without(part), seeds))
+            print(f"| {part} | {row} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ def test_every_forward_and_backward_pass_is_paid_for():
 
 
 @pytest.mark.parametrize("convert", [torch.Tensor.numpy, torch.Tensor.detach])
-def test_a_function_without_autograd_is_tried_once_and_then_probed(convert):
+def test_a_function_without_autograd_is_tried_once_and_then_differenced(convert):
     function = Counted(convert)
     result = function.solve()
     assert function.backward == 0
@@ -76,9 +76,9 @@ def test_a_function_without_autograd_is_tried_once_and_then_probed(convert):
         lambda x: x.detach() + 1e-3 * x,
         lambda x: x + torch.where(x > 2, (x - 2).sqrt(), 0),
     ],
-    ids=["rounded", "partly detached", "NaN slopes"],
+    ids=["rounded", "partly detached", "NaN gradients"],
 )
-def test_false_slopes_are_found_out_and_give_way_to_probes(blur):
+def test_false_gradients_are_found_out_and_give_way_to_finite_differences(blur):
     def function(x):
         y = blur(x)
         f = [y[:, 0], 1 - y[:, 0] + y[:, 1:].square().sum(1)]
@@ -97,6 +97,7 @@ def test_a_checkpoint_remembers_whether_there_is_autograd(convert, tmp_path):
     assert_same_results(Counted(convert).solve(checkpoint=path), Counted(convert).solve())
 
 
+@pytest.mark.filterwarnings("ignore:.*single draws")
 @pytest.mark.parametrize("evaluations", [4, 9, 11, 200, 1234])
 def test_it_spends_any_budget_exactly(evaluations):
     points = []

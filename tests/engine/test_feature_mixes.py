@@ -31,6 +31,7 @@ FEATURES = {
     "noise": 0.2,
     "float64": 0.5,
     "convergence": 0.3,
+    "permutation": 0.25,
 }
 VARIABLES, SEEDS = 14, [5, 2, 9]
 
@@ -96,6 +97,7 @@ class Mix:
             integers=[2] * ("integers" in self.has),
             choices={3: [1, 2.5, 7]} if "choices" in self.has else None,
             maximize=[1] * ("maximize" in self.has),
+            permutations=[range(10, 14)] * ("permutation" in self.has),
             repair=repair if "repair" in self.has else None,
             noisy="noise" in self.has,
         )
@@ -110,6 +112,7 @@ class Mix:
         u = np.random.default_rng(count).random((count, VARIABLES))
         x = problem.lower.numpy() + u * (problem.upper - problem.lower).numpy()
         x[:, 2], x[:, 3] = x[:, 2].round(), 2.5
+        x[:, 10:] = x[:, 10:].argsort(1)
         return x
 
 
@@ -126,13 +129,14 @@ def test_a_mix_of_features(number, tmp_path):
     for each in whole:
         x, f, violation = each.least_violated
         again = problem.evaluate(x)
-        assert torch.equal(f, again.f)
+        assert torch.equal(f, again.f)  # Also the mean of equal draws.
         assert torch.equal(violation, again.violation)
         assert each.evaluations <= options["evaluations"]
         assert ((x >= problem.lower) & (x <= problem.upper)).all()
         assert "integers" not in mix.has or torch.equal(x[:, 2], x[:, 2].round())
         assert "choices" not in mix.has or set(x[:, 3].tolist()) <= {1, 2.5, 7}
         assert "repair" not in mix.has or torch.equal(x[:, 5], x[:, 6])
+        assert "permutation" not in mix.has or (x[:, 10:].sort().values == torch.arange(4)).all()
         if each.feasible:
             stored = each.outputs
             torch.testing.assert_close((stored.ge, stored.eq), (again.ge, again.eq), rtol=0, atol=0)

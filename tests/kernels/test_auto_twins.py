@@ -17,7 +17,7 @@ from tests.kernels.twins import (
 )
 from torchpps import kernels
 from torchpps.algorithms.auto import adaptation, model_steps, models, operators, subpopulation
-from torchpps.ops import archive, decomposition, projection, scaling
+from torchpps.ops import archive, decomposition, products, projection, scaling
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import Box, clip
 
@@ -30,6 +30,13 @@ def random_rows(make, count, rows, variables, normals):
     most = make.numbers(count, rows).clamp(min=0) * 10
     least = -most * (make.uniform(1, rows) < 0.3)
     return projection.Rows(normals, make.indices(2, count), make.numbers(count, rows), least, most)
+
+
+@given(makers, sizes, row_counts, variable_counts)
+def test_product(make, rows, inner, columns):
+    a, b = make.numbers(rows, inner), make.numbers(inner, columns)
+    assert_twins(products.product, a, b)
+    torch.testing.assert_close(products.product(a, b), a @ b, rtol=1e-4, atol=1e-4)
 
 
 @given(makers, sizes)

@@ -61,6 +61,10 @@ def box_of(context: Context) -> Box:
     return Box(context.lower, context.upper, context.span)
 
 
+def generation_of(context: Context) -> Tensor:
+    return (context.progress * context.generations).round().long()
+
+
 class GradientRequest(NamedTuple):
     """What `ask` returns in place of the children, to get their gradients in `context.gradients`.
 

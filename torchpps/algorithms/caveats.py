@@ -10,6 +10,10 @@ from torchpps.algorithms.auto.algorithm import PPSAuto
 from torchpps.algorithms.base import Algorithm
 
 ADVICE = f'use the algorithm "{PPSAuto.name}"'
+SINGLE_DRAWS = (
+    "the function is noisy, and the returned values are single draws, among which selection has "
+    f'kept the luckiest; evaluate the points again, as "{PPSAuto.name}" does at the end of a run'
+)
 _MANY_OBJECTIVES = 5
 _FEW_GENERATIONS = 10
 _SHORT_RUN = 500  # Generations.

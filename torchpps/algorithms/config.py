@@ -22,6 +22,8 @@ class Task(NamedTuple):
     has_reals: bool
     has_autograd: bool
     has_kernels: bool
+    is_noisy: bool = False
+    orderings: tuple[tuple[int, ...], ...] = ()  # The variables that hold each one's random keys.
 
     @property
     def jacobian_cost(self) -> int:
@@ -58,6 +60,8 @@ class Config(NamedTuple):
         update_archive: The next archive, from the last one and new points.
         epsilon: From the memory, the violation that each run still accepts, if it relaxes the
             constraints. A run has not converged until that is 0.
+        estimates: From the state and a context, the points to return, if their values are means
+            of several evaluations of a noisy function. They are used once the budget is spent.
         reads_constraints: Whether the steps use each constraint's value. If not, problems with
             different numbers of constraints can be stacked.
         tries_autograd: Whether it requests gradients only because `task.has_autograd`. The engine
@@ -73,6 +77,7 @@ class Config(NamedTuple):
     penalty: Callable[[Tensor, Tensor, Tensor], Tensor] = total_violation
     update_archive: Callable[[Points, Points], Points] = update_archive
     epsilon: Callable[[Any], Tensor | None] = lambda memory: None
+    estimates: Callable[[Any, Any], Points] | None = None
     reads_constraints: bool = False
     tries_autograd: bool = False
     scratch: int = 0

@@ -1,6 +1,7 @@
 """Improves a finished result by gradients, within a budget."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -150,7 +151,7 @@ def _box(problem: Problem, dtype: torch.dtype) -> Box:
     space = Space(problem, dtype, torch.device("cpu"))
     lower, upper = space.decode(space.lower), space.decode(space.upper)
     span = upper - lower
-    span[[*problem.integers, *problem.choices]] = 0
+    span[[*problem.integers, *problem.choices, *itertools.chain(*problem.permutations)]] = 0
     return Box(lower, upper, span)
 
 
@@ -175,7 +176,7 @@ def _check_pair(problem: Problem, result: Result) -> None:
     for key in ("name", "variant"):
         if not is_from_file and ours[key] != theirs[key]:
             raise _another_problem(f"its {key} is {theirs[key]!r}, not {ours[key]!r}")
-    for key in ("lower", "upper", "maximize", "integers", "choices"):
+    for key in ("lower", "upper", "maximize", "integers", "choices", "permutations"):
         if ours.get(key) != theirs.get(key):
             raise _another_problem(f"they differ in {key}")
 

@@ -78,7 +78,7 @@ class Evaluator:
         if (repair := self._repair) is not None:
             # After the first generation the check would make the host wait for an accelerator.
             mended = repaired(self.problem, repair, space, x, not generation or x.is_cpu)
-            searched, x = searched.where(mended == x, space.encode(mended)), mended
+            searched, x = space.moved(searched, x, mended), mended
         return Candidates(searched, x)
 
     def with_graph(self, candidates: Candidates) -> Candidates:

@@ -18,7 +18,7 @@ _MISMATCH, _ROUNDING_ULPS = 0.2, 30
 
 def may_have_autograd(problem: Problem) -> bool:
     """Autograd sees nothing of a step between whole numbers, or of a repair."""
-    is_smooth = not (problem.integers or problem.choices or problem.noisy)
+    is_smooth = not (problem.integers or problem.choices or problem.permutations or problem.noisy)
     return is_smooth and not runs_outside_torch(problem) and repair_of(problem) is None
 
 

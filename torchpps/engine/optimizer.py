@@ -309,4 +309,5 @@ def _set_up(problem: Problem, algorithm: Algorithm, settings: dict[str, Any]) ->
         Space(problem, dtype, device),
         random.seed_keys(seeds, device),
         Compiler(settings["compile"]),
+        problem.noisy,
     )

@@ -62,6 +62,8 @@ def _check(problem: Problem, mended: Tensor, allowed: Tensor) -> None:
         bounds = f"[{problem.lower[column]:g}, {problem.upper[column]:g}]"
         if column in problem.choices:
             rule = "is not among its choices"
+        elif any(column in group for group in problem.permutations):
+            rule = "leaves its group in permutations without an ordering"
         else:
             rule = f"is not {'a whole number ' * (column in problem.integers)}in {bounds}"
         raise ValueError(

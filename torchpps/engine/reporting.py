@@ -16,6 +16,7 @@ from torchpps.ops.ranking import first_front
 from torchpps.problem.problem import Problem, check_objective_count, known_front
 from torchpps.problem.signs import flip_maximized
 from torchpps.results.history import Snapshot, make_history, with_fronts
+from torchpps.results.merging import thinned
 from torchpps.results.result import Result, make_result
 from torchpps.results.run import Found, Outputs, Solutions, best_solutions, make_run
 from torchpps.results.scoring import Scoring
@@ -76,16 +77,20 @@ def result_from(
     if not state.is_done:
         earlier = (each for each in snapshots if each.evaluations < state.evaluations)
         snapshots = (*earlier, _snapshot(state, reported))
+    # A single lucky draw must not stand in for an estimate.
+    others = () if state.has_estimates else (state.runs.archive, state.runs.population)
     sources = [
         Found(*(values.cpu() for values in in_user_terms(points, state)))
-        for points in (reported, state.runs.archive, state.runs.population)
+        for points in (reported, *others)
     ]
     runs, invalid, sizes = [], state.invalid.tolist(), state.constraint_sizes.cpu()
     for index, seed in enumerate(settings["seeds"]):
         # The first source that has a feasible point, or else the least violated one.
         found = min((each.at(index) for each in sources), key=lambda f: float(f.violation.min()))
         best = best_solutions(found, state.scoring)
-        if state.best_start_points:
+        if state.has_estimates:
+            best = thinned(best, state.search.algorithm.population, state.scoring)
+        if state.best_start_points and not state.has_estimates:
             best = merge_start_points(state, index, best)
         outputs = state.spec and Outputs(state.spec, best.outputs, sizes[index])
         solutions = Solutions(best.x, best.f, best.violation)
@@ -98,6 +103,8 @@ def result_from(
 
 def _reported(state: OptimizerState, is_stopped: bool) -> Points:
     """The points to show. Neither a warm start nor an early stop may lose what has been found."""
+    if state.has_estimates:
+        return state.search.estimates(state.runs)
     if state.search.algorithm.archive or state.best_start_points or is_stopped:
         return state.search.best_so_far(state.runs)
     return state.runs.population
@@ -111,7 +118,7 @@ def _snapshot(state: OptimizerState, shown: Points) -> Snapshot:
         return pad(front, (0, width - front.shape[2]), value=torch.nan).mT
 
     search, population, maximize = state.search, state.runs.population, state.scoring.maximize
-    width = max(search.algorithm.population, population.x.shape[1])
+    width = max(search.algorithm.population, population.x.shape[1], shown.x.shape[1])
     diagnostics = dict(search.algorithm.diagnostics(state.runs.memory))
     diagnostics["feasible_fraction"] = epsilon.feasible_fraction(population.violation)
     return Snapshot(

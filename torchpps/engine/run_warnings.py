@@ -45,7 +45,10 @@ def of_algorithm(result: Result, state: OptimizerState, gives_advice: bool) -> d
         history.diagnostics,
     )
     caveat = caveats.caveat(state.search.algorithm, summary)
-    return {"algorithm": caveat + f": {caveats.ADVICE}" * gives_advice} if caveat else {}
+    found = {"algorithm": caveat + f": {caveats.ADVICE}" * gives_advice} if caveat else {}
+    if task.is_noisy and not state.has_estimates:
+        found["noise"] = caveats.SINGLE_DRAWS
+    return found
 
 
 def _unresolved_objectives(result: Result) -> list[str]:

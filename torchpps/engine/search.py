@@ -29,6 +29,7 @@ class Setup(NamedTuple):
     space: Space
     keys: Tensor  # Where each seed's random stream starts, (runs, 1).
     compiler: Compiler
+    is_noisy: bool
 
     @property
     def has_kernels(self) -> bool:
@@ -51,7 +52,7 @@ class Setup(NamedTuple):
         sizes = len(self.space.lower), objectives, constraints, equalities
         lengths = self.schedule.children, self.schedule.generations
         kinds = self.space.has_integers, self.space.has_reals, has_autograd, self.has_kernels
-        return Task(*sizes, *lengths, *kinds)
+        return Task(*sizes, *lengths, *kinds, self.is_noisy, self.space.permutations)
 
 
 class Search:
@@ -113,6 +114,10 @@ class Search:
         if self.algorithm.archive:
             return runs.archive
         return self.in_parts(self.config.update_archive, runs.archive, runs.population)
+
+    def estimates(self, runs: State) -> Points:
+        assert self.config.estimates is not None
+        return self.config.estimates(runs, self.context(0, "tell"))
 
     def in_parts(self, function: Callable[..., Any], *batches: Any) -> Any:
         """`function` of all runs, taken as many at a time as fit in memory."""

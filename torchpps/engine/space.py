@@ -1,5 +1,7 @@
 """The box that the algorithms search, and the ways between it and the user's variables."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -13,7 +15,8 @@ class Space:
     """An integer variable is searched as a real one, half a unit wider at each end.
 
     So is the position of a choice among its options. A logarithmic variable is searched as the
-    logarithm of its ratio to the middle of its range.
+    logarithm of its ratio to the middle of its range. An ordering is searched as random keys:
+    its i-th variable holds a real key for item i, and the items are sorted by their keys.
 
     Attributes:
         carried: How many of the user's variables a search point cannot give back to the last bit.
@@ -22,7 +25,8 @@ class Space:
     def __init__(self, problem: Problem, dtype: torch.dtype, device: torch.device) -> None:
         catalogues = {i: values for i, values in problem.choices.items() if is_catalogue(values)}
         is_whole, is_log = (_mask(problem, i) for i in (problem.integers, problem.log))
-        is_whole |= _mask(problem, tuple(problem.choices))
+        is_key = _mask(problem, tuple(itertools.chain(*problem.permutations)))
+        is_whole |= _mask(problem, tuple(problem.choices)) | is_key
         least = torch.where(is_whole, problem.lower.ceil(), problem.lower)
         most = torch.where(is_whole, problem.upper.floor(), problem.upper)
         for index, values in catalogues.items():
@@ -38,18 +42,21 @@ class Space:
         )
         self._least, self._most, self._middle = least.to(device), most.to(device), middle.to(device)
         self._is_whole, self._is_log = is_whole.to(device), is_log.to(device)
-        is_integer = is_whole & ~is_log
+        is_integer = is_whole & ~is_log & ~is_key
         self.is_integer = is_integer.to(device)
-        self.has_integers, self.has_reals = bool(is_integer.any()), not is_integer.all()
+        self.has_integers, self.has_reals = bool(is_integer.any()), not (is_integer | is_key).all()
         self._has_wholes = bool(problem.integers or problem.choices)
         self._logs = torch.tensor(problem.log, dtype=torch.int64, device=device)
         self.carried = len(problem.log)
+        self.permutations = problem.permutations
+        self._groups = [torch.tensor(group, device=device) for group in self.permutations]
         self._catalogues = {
             index: _catalogue(problem, index, dtype).to(device) for index in catalogues
         }
 
     def decode(self, x: Tensor) -> Tensor:
         """The user's variables for the search's points. With only plain reals, `x` itself."""
+        keys = x
         if self.carried:
             plain = clip(x.exp() * self._middle, self._least, self._most)
             plain = torch.where(x <= self.lower, self._least, plain)
@@ -58,6 +65,8 @@ class Space:
             x = torch.where(self._is_whole, clip(x.round(), self._least, self._most) + 0.0, x)
         for index, values in self._catalogues.items():
             x[..., index] = values[x[..., index].long()]
+        for group in self._groups:
+            x = x.index_copy(-1, group, _order(keys.index_select(-1, group)))
         return x
 
     def encode(self, x: Tensor) -> Tensor:
@@ -65,7 +74,16 @@ class Space:
         x = torch.where(self._is_log, (x.clamp(min=0) / self._middle).log(), x)
         for index, values in self._catalogues.items():
             x[..., index] = (x[..., index, None] - values).abs().argmin(-1)
+        for group in self._groups:  # An item's place in the ordering is a key for it.
+            x = x.index_copy(-1, group, _order(x.index_select(-1, group)))
         return clip(x, self.lower, self.upper)
+
+    def moved(self, searched: Tensor, x: Tensor, target: Tensor) -> Tensor:
+        """`searched`, whose decoding is `x`, changed only as far as it must be to give `target`."""
+        is_same = x == target
+        for group in self._groups:
+            is_same[..., group] = is_same[..., group].all(-1, keepdim=True)
+        return searched.where(is_same, self.encode(target))
 
     def nearest(self, x: Tensor) -> Tensor:
         """The user's `x` within the bounds, with whole numbers and listed values where due."""
@@ -95,6 +113,10 @@ class Space:
             slope[..., index] = (values[-1] - values[0]) / max(len(values) - 1, 1)
         leaf = torch.zeros_like(x).requires_grad_()
         return x + leaf * slope, leaf
+
+
+def _order(values: Tensor) -> Tensor:
+    return values.argsort(dim=-1, stable=True).to(values.dtype)
 
 
 def _mask(problem: Problem, indices: tuple[int, ...]) -> Tensor:

@@ -143,6 +143,14 @@ def _checked(
             f"{place(row)} has {problem.variable_names[column]} = {x[row, column]:g}, "
             f"{'not among its choices' if column in problem.choices else rule}; move or drop it"
         )
+    for group in problem.permutations:
+        is_wrong = (x[:, group].sort().values != torch.arange(len(group), device="cpu")).any(1)
+        if is_wrong.any():
+            first, last = (problem.variable_names[index] for index in (group[0], group[-1]))
+            raise ValueError(
+                f"{place(int(is_wrong.nonzero()[0]))} has no ordering in {first} to {last}; "
+                f"give each of 0 to {len(group) - 1} once"
+            )
     integers = list(problem.integers)
     is_fraction = (x - x.round())[:, integers].abs() > 1e-3
     if is_fraction.any():

@@ -53,6 +53,11 @@ class OptimizerState(NamedTuple):
     def is_done(self) -> bool:
         return self.generation >= self.search.task.generations
 
+    @property
+    def has_estimates(self) -> bool:
+        """Whether the algorithm has estimated a noisy function's values at the points to return."""
+        return self.is_done and self.search.config.estimates is not None
+
     def has_valid_point(self) -> bool:
         """Whether any evaluation has worked. Until one has, `spec` may be only a guess."""
         schedule = self.search.setup.schedule

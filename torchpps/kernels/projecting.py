@@ -1,4 +1,4 @@
-"""The calls of src/projection.h. Each takes the arguments of its op."""
+"""The calls of src/projection.h and products.h. Each takes the arguments of its op."""
 
 from typing import Any
 
@@ -22,6 +22,12 @@ def repair(x: Tensor, wanted: Tensor, base: Tensor, box: Any, rows: Any, iterati
     mended, limits = x.new_empty(x.shape), (normals.flatten(1, 2), *each_point)
     call("repair", x, wanted, base, box.lower, box.upper, *limits, iterations, mended)
     return mended
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    out = a.new_empty(a.shape[0], a.shape[1], b.shape[2])
+    call("product", a, b, out)
+    return out
 
 
 def nearest_model(x: Tensor, centres: Tensor, scales: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpps.kernels import fused, projecting
+from torchpps.ops.eager import is_eager_on_cpu
 from torchpps.ops.points import ordered_sum, take_rows
 from torchpps.ops.variation import Box, clip
 
@@ -73,7 +74,7 @@ def project(
         if not iteration:
             threshold, is_active = size * _CONVERGED, size > 0
         is_active = is_active & (size > threshold)
-        if _may_stop_early(x) and not is_active.any():
+        if is_eager_on_cpu(x) and not is_active.any():
             break
 
         # The Polak-Ribiere rule.
@@ -140,13 +141,9 @@ def repair(
         merit = (reduction / cost).where(has_room & (reduction > _LEAST_REDUCTION), 0.0)
         best, move = merit.max(2, keepdim=True)
         moves = (best > 0).to(x.dtype)
-        if _may_stop_early(x) and not moves.any():
+        if is_eager_on_cpu(x) and not moves.any():
             break
         x = x.scatter_add(2, move % variables, moves * (1 - 2 * (move // variables)))
         column = move[:, :, None].expand_as(residual)
         residual = residual + moves[..., None] * normals.gather(3, column)
     return x
-
-
-def _may_stop_early(x: Tensor) -> bool:
-    return x.is_cpu and not torch.compiler.is_compiling()

@@ -28,7 +28,12 @@ from torchpps.problem.evaluation import Evaluation, Values, matched
 from torchpps.problem.gradients import Jacobian, differentiate, no_gradient
 from torchpps.problem.module_function import ModuleFunction
 from torchpps.problem.pointwise import PointwiseFunction, checked_workers
-from torchpps.problem.variables import bounds_with_choices, check_bounds_of_kinds, checked_choices
+from torchpps.problem.variables import (
+    bounds_with_choices,
+    check_bounds_of_kinds,
+    checked_choices,
+    checked_permutations,
+)
 
 _ON_ERROR = ("raise", "invalid")
 
@@ -45,6 +50,8 @@ class Problem:
         log: Indices or names of the variables to search on a logarithmic scale.
         choices: By a variable's index or name, the only values that it takes. Its bounds may be
             None. Unless all are numbers, the function gets the option's position in the list.
+        permutations: Groups of variables, by index or name. The n variables of a group together
+            hold an ordering of 0 to n - 1. Their bounds are not used, and may be None.
         repair: Maps points to acceptable ones before they are evaluated. It takes points as the
             function does, and results hold what it returns.
         noisy: The function may give other values for the same point.
@@ -66,6 +73,7 @@ class Problem:
         integers: Sequence[int | str] = (),
         log: Sequence[int | str] = (),
         choices: Mapping[Any, Sequence[Any]] | None = None,
+        permutations: Sequence[Sequence[int | str]] = (),
         repair: Callable[[Any], Any] | None = None,
         noisy: bool = False,
         name: str = "problem",
@@ -83,12 +91,17 @@ class Problem:
         self.variable_names = names = checked_variable_names(lower, upper, variable_names)
         self.choices = checked_choices(choices, names)
         lower, upper = bounds_with_choices(lower, upper, self.choices)
+        self.permutations = checked_permutations(permutations, names, self.choices)
+        ordered = {index: len(group) for group in self.permutations for index in group}
+        for index, count in ordered.items():
+            lower[index], upper[index] = 0, count - 1
         self.lower, self.upper = checked_bounds(lower, upper, names)
         self.objective_names = checked_names("objective_names", objective_names)
         self.maximize = checked_indices("maximize", maximize, self.objective_names or None)
-        # A catalogue is searched by position, whatever else is said of its variable.
+        # A choice or a place in an ordering is searched as such, whatever else is said of it.
+        special = self.choices.keys() | ordered.keys()
         self.integers, self.log = (
-            tuple(i for i in checked_indices(kind, given, names) if i not in self.choices)
+            tuple(i for i in checked_indices(kind, given, names) if i not in special)
             for kind, given in (("integers", integers), ("log", log))
         )
         check_bounds_of_kinds(self.lower, self.upper, self.variable_names, self.integers, self.log)
@@ -162,7 +175,7 @@ class Problem:
 
         A `repair` takes a batch as the problem's `evaluate` does.
         """
-        function = PymooFunction(problem)
+        function = PymooFunction(problem, options.get("permutations", ()))
         options = _with_adapted_repair(options, lambda f: functools.partial(function.repaired, f))
         found = function.arguments
         if isinstance(options.get("choices"), Mapping):
@@ -327,6 +340,7 @@ def describe(problem: Problem) -> dict[str, Any]:
     where_used = {
         "log": list(problem.log),
         "choices": [[index, list(options)] for index, options in problem.choices.items()],
+        "permutations": [list(group) for group in problem.permutations],
         "repair": problem._repair is not None,
     }
     return {

@@ -1,5 +1,6 @@
 """The kinds of variable beyond the plain real one, and their checks."""
 
+import itertools
 import math
 import numbers
 import warnings
@@ -35,6 +36,36 @@ def checked_choices(choices: Any, names: Sequence[str]) -> dict[int, Options]:
 
 def option_names(options: Sequence[Any]) -> tuple[str, ...]:
     return tuple(_name(option, place) for place, option in enumerate(options))
+
+
+def checked_permutations(
+    groups: Any, names: Sequence[str], choices: Mapping[int, Options]
+) -> tuple[tuple[int, ...], ...]:
+    """Each group's indices, in the order given."""
+    listed: list[Any] = list(groups) if _is_list(groups) else [None]
+    if not all(map(_is_list, listed)):
+        raise TypeError(
+            "permutations must be a list of groups of variables, such as [range(10)]; "
+            f"got {groups!r}"
+        )
+    found = tuple(
+        tuple(index_of("permutations", each, names) for each in group) for group in listed
+    )
+    if any(len(group) < 2 for group in found):
+        raise ValueError("each group in permutations needs at least two variables")
+    seen = set(choices)
+    for index in itertools.chain(*found):
+        if index in seen:
+            raise ValueError(
+                f"variable {index} ({names[index]}) is in permutations twice, or in choices too; "
+                "list it once"
+            )
+        seen.add(index)
+    return found
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str | set | Mapping)
 
 
 def bounds_with_choices(

@@ -1,5 +1,6 @@
 """Gives points their names, as the columns of a table."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -52,7 +53,7 @@ class ColumnNames:
 
     def _variables(self, x: np.ndarray) -> list[np.ndarray]:
         problem, columns = self.settings["problem"], list(x.T)
-        for index in problem["integers"]:
+        for index in itertools.chain(problem["integers"], *problem.get("permutations", ())):
             columns[index] = columns[index].astype(np.int64)
         for index, options in problem.get("choices", ()):
             listed, column = np.array(options), columns[index]

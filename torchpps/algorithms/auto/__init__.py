@@ -1,4 +1,4 @@
 """Push and pull search that finds out during the run what the problem needs.
 
-docs/pps-auto.md describes it. Each part has a module here, and `algorithm.py` puts them together.
+docs/pps-auto.md describes it, and names each part's module. Start at `algorithm.py`.
 """

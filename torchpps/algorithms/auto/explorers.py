@@ -11,9 +11,8 @@ from torchpps.ops.points import Points, contenders, invalid_where, take_from
 from torchpps.ops.ranking import survivors
 
 _LEAST_SHARE, _MOST_SHARE = 0.2, 0.5
-_HALF_STALLED = (
-    0.1  # The share by which the subpopulations would improve, if they went on as long again.
-)
+# The share by which the subpopulations would improve, if they went on as long again.
+_HALF_STALLED = 0.1
 _WARM_UP = 10  # Generations, in which the subpopulations do not count as stalled.
 _FIRST_RESTART = 120  # In offspring per point of the population. It doubles at each restart.
 
@@ -48,3 +47,8 @@ def after(
         age.masked_fill(restarts, 0),
         torch.where(restarts, 2 * explorers.restart_age, explorers.restart_age),
     )
+
+
+def stalled(explorers: Explorers) -> Tensor:
+    """From 0, while the subpopulations improve fast, to 1."""
+    return ((explorers.share - _LEAST_SHARE) / (_MOST_SHARE - _LEAST_SHARE)).clamp(min=0)

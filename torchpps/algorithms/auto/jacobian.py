@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpps.algorithms.auto.models import step_units
 from torchpps.algorithms.config import Task
@@ -12,6 +13,10 @@ from torchpps.ops.variation import Box, clip
 
 _DIFFERENCE_STEP = {torch.float32: 5e-4, torch.float64: 1e-5}
 _LEAST_STEP_ULPS = 200
+_LARGEST_STEP, _MOST_GROWTH, _MOST_SHRINKAGE = 0.05, 30, 0.5
+_TINY = 1 / 256  # The test point's step, as a share of the others'.
+_SIGNAL_TO_NOISE = 30
+_COARSE = 0.05  # A row whose values are this share of their range apart is a step function.
 _MOST_SHARE = 0.3  # Of the budget, for finite differences.
 _MOST_ESTIMATES = 300  # More than this many in a run cost more time than they gain.
 _LEAST_CYCLE, _MOST_CYCLE_FOR_TIME = 2, 8
@@ -41,19 +46,26 @@ class Estimate(NamedTuple):
     is_on: Tensor  # A run skips the estimates that do not seem to pay.
     is_first: Tensor  # Whether the run has finished none yet.
     next_variable: Tensor
+    step: Tensor  # Of finite differences, in the `step_units`.
+    is_smooth: Tensor  # Whether a row has ever followed a tiny step, (runs, rows, 1).
+    is_signed: (
+        Tensor  # Whether a constraint has ever been negative. If not, it may be clipped at 0.
+    )
     jacobian: Tensor  # (runs, objectives + constraints, variables)
 
 
-def make_schedule(task: Task) -> Schedule:
+def make_schedule(task: Task, is_rare: bool) -> Schedule:
+    """With autograd it `is_rare` where other gradients take its place in between."""
     cycle = min(max(round(task.generations / _MOST_ESTIMATES), _LEAST_CYCLE), _MOST_CYCLE_FOR_TIME)
     fits = task.jacobian_cost + task.gradient_check_cost < task.children and task.generations > 1
     if task.has_autograd and fits and 2 * task.jacobian_cost <= task.variables:
-        return Schedule(cycle, 1, 1, uses_autograd=True)
-    if task.variables > _MOST_SHARE * task.children * task.generations:
+        return Schedule(_MOST_CYCLE_FOR_TIME if is_rare else cycle, 1, 1, uses_autograd=True)
+    is_all_keys = sum(map(len, task.orderings)) == task.variables
+    if is_all_keys or task.variables > _MOST_SHARE * task.children * task.generations:
         return Schedule(1, 0, 0)
-    length = -(-task.variables // (task.children - task.children // 8))
+    length = -(-task.variables // (task.children - max(task.children // 8, 1)))
     cycle = max(cycle, length, round(task.variables / task.children / _MOST_SHARE))
-    return Schedule(cycle, length, -(-task.variables // length))
+    return Schedule(cycle, length, -(-task.variables // length) + 1)
 
 
 def phase_of(schedule: Schedule, generation: int) -> Phase:
@@ -65,7 +77,19 @@ def phase_of(schedule: Schedule, generation: int) -> Phase:
 def start(centre: Points, task: Task) -> Estimate:
     zero = torch.zeros_like(centre.penalty, dtype=torch.int64)
     jacobian = centre.x.new_zeros(len(zero), task.objectives + task.constraints, task.variables)
-    return Estimate(centre, zero != 0, zero != 0, zero == 0, zero, jacobian)
+    unseen = jacobian[..., :1] != 0
+    step = torch.full_like(centre.penalty, _DIFFERENCE_STEP[centre.x.dtype])
+    return Estimate(
+        centre,
+        zero != 0,
+        zero != 0,
+        zero == 0,
+        zero,
+        step,
+        unseen,
+        unseen[:, task.objectives :],
+        jacobian,
+    )
 
 
 def begun(estimate: Estimate, centre: Points, in_pushed: Tensor, is_on: Tensor) -> Estimate:
@@ -80,27 +104,73 @@ def begun(estimate: Estimate, centre: Points, in_pushed: Tensor, is_on: Tensor) 
 
 
 def with_perturbations(
-    x: Tensor, estimate: Estimate, count: int, box: Box, is_integer: Tensor
+    x: Tensor, estimate: Estimate, points: int, box: Box, is_integer: Tensor
 ) -> Tensor:
-    """`x` led by `count` copies of the centre, each moved a little in another variable."""
-    centre, variables = estimate.centre.x, _due(estimate, count)
-    step = step_units(centre, box, is_integer) * _DIFFERENCE_STEP[x.dtype]
+    """`x` led by copies of the centre: each moved in one variable, and last a test point.
+
+    The test point moves all those variables, but so little that a smooth function is linear there.
+    """
+    centre, count = estimate.centre.x, points - 1
+    step = step_units(centre, box, is_integer) * estimate.step[..., None]
     step = step.maximum(_LEAST_STEP_ULPS * torch.finfo(x.dtype).eps * centre.abs())
     step = step.masked_fill(is_integer, 1)
     there = torch.where(box.upper - centre >= centre - box.lower, centre + step, centre - step)
-    there = clip(there, box.lower, box.upper).mT.gather(1, variables)
-    moved = centre.expand(-1, count, -1).scatter(2, variables, there)
-    return torch.cat([moved.where(estimate.is_on[..., None], x[:, :count]), x[:, count:]], dim=1)
+    there, variables = clip(there, box.lower, box.upper), _due(estimate, count)
+    moved = centre.expand(-1, count, -1).scatter(2, variables, there.mT.gather(1, variables))
+    nearby = (centre + _TINY * (there - centre)).where(~is_integer, centre)
+    test = centre.scatter(2, variables.mT, nearby.gather(2, variables.mT))
+    leading = torch.cat([moved, test], dim=1).where(estimate.is_on[..., None], x[:, :points])
+    return torch.cat([leading, x[:, points:]], dim=1)
 
 
-def with_differences(estimate: Estimate, children: Points, count: int) -> Estimate:
-    """With the columns that the first `count` children, which are perturbations, have measured."""
-    centre, variables = estimate.centre, _due(estimate, count)
-    steps = (children.x[:, :count] - centre.x).gather(2, variables)
-    constraints = (children.constraints[:, :count] - centre.constraints).mT
-    rises = torch.cat([children.f[..., :count] - centre.f, constraints], dim=1)
-    jacobian = estimate.jacobian.scatter(2, variables.mT.expand_as(rises), rises / steps.mT)
-    return estimate._replace(next_variable=estimate.next_variable + count, jacobian=jacobian)
+def with_differences(estimate: Estimate, children: Points, points: int) -> Estimate:
+    """With the columns that the first `points` children have measured, and the next step."""
+    centre, count = estimate.centre, points - 1
+    variables = _due(estimate, count).mT
+    values = torch.cat([children.f, children.constraints.mT], dim=1)
+    rises = values[..., :points] - torch.cat([centre.f, centre.constraints.mT], dim=1)
+    moves = children.x[:, :points] - centre.x
+    columns = rises[..., :count] / moves[:, :count].gather(2, variables.mT).mT
+    is_signed = estimate.is_signed | (children.constraints.mT < 0).any(2, keepdim=True)
+    # A clipped constraint that is met shows no gradient, so it keeps the last one that it showed.
+    is_hidden = pad(~is_signed & (centre.constraints.mT == 0), (0, 0, centre.f.shape[1], 0))
+    jacobian = estimate.jacobian.scatter(2, variables.expand_as(columns), columns)
+    jacobian = estimate.jacobian.where(is_hidden | ~estimate.is_on[..., None], jacobian)
+    test_move = moves[:, count:].gather(2, variables)
+    step, is_smooth = _next_step(estimate, values, rises, columns * test_move, test_move != 0)
+    return estimate._replace(
+        next_variable=estimate.next_variable + count,
+        step=step,
+        is_smooth=is_smooth,
+        is_signed=is_signed,
+        jacobian=jacobian,
+    )
+
+
+def _next_step(
+    estimate: Estimate, values: Tensor, rises: Tensor, predicted: Tensor, is_real: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A step at which every row's largest difference stands out from its noise or its rounding.
+
+    The test point's error is the noise. If it shows no change at all, the row may be rounded, and
+    the least gap between its `values` in this generation bounds the unit.
+    """
+    seen, differences = rises[..., -1:], rises[..., :-1].abs().nan_to_num(0.0, 0.0)
+    signal = (differences * is_real).amax(2, keepdim=True)
+    noise = (seen - predicted.nan_to_num(0.0, 0.0, 0.0).sum(2, keepdim=True)).abs()
+    gaps = values.sort(2).values.diff(dim=2).nan_to_num(0.0, 0.0, 0.0)
+    unit = gaps.where(gaps > 0, torch.inf).amin(2, keepdim=True)
+    # Rounding cannot explain a row that has been smooth, that steps, or that only integers move.
+    is_flat = estimate.is_smooth | (unit > _COARSE * gaps.sum(2, keepdim=True))
+    is_flat = is_flat | ((signal == 0) & (differences.amax(2, keepdim=True) > 0))
+    noise = noise.where(seen != 0, unit.masked_fill(is_flat, 0))
+    growth = (_SIGNAL_TO_NOISE * noise / signal).nan_to_num(0.0, _MOST_GROWTH).amax(1)
+    step = estimate.step * growth.clamp(_MOST_SHRINKAGE, _MOST_GROWTH)
+    step = step.clamp(_DIFFERENCE_STEP[step.dtype], _LARGEST_STEP).where(
+        estimate.is_on, estimate.step
+    )
+    is_smooth = (noise < 0.1 * seen.abs()) & estimate.is_on[..., None]
+    return step, estimate.is_smooth | is_smooth
 
 
 def _due(estimate: Estimate, count: int) -> Tensor:

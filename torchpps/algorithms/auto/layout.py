@@ -7,9 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.auto import adaptation, jacobian, operators, subpopulation
+from torchpps.algorithms.auto import adaptation, cma, jacobian, noise, operators, subpopulation
 from torchpps.algorithms.auto.operators import OPERATORS, SOURCES
+from torchpps.algorithms.base import Context
 from torchpps.algorithms.config import Task
+from torchpps.ops.directions import simplex_weights
+from torchpps.ops.variation import Box
 
 # The decisions that are drawn for each child. The last five are 0 for no and 1 for yes.
 DECISIONS = OPERATOR, EXPLORER_OPERATOR, SOURCE, PROJECTS, IS_FAR, IN_LOGS, CORRECTS = range(7)
@@ -18,9 +21,17 @@ _SOURCE_FLOORS = {"constrained": 0.15, "pushed": 0.1, "archived": 0.2}
 _LEAST_SIZE, _USUAL_LEAST_SIZE, _MOST_SIZE = 4, 10, 300
 _SIZE_PER_ROOT_OF_BUDGET = 0.38
 _MANY_VARIABLES = 30
+_MOST_FOR_COVARIANCE = 100  # Variables.
+_COVARIANCE_COST = 50  # Evaluations to learn one, times the square of the number of variables.
+_LEAST_FOR_STRATEGY, _LEAST_PER_ENTRY = 2000, 20  # Evaluations, and per entry of the covariance.
+_MOST_SAMPLES, _MOST_SAMPLE_SHARE = 48, 0.8
+_LEAST_FOR_ADAM, _MOST_WALKERS = 20, 32
+_LEAST_FOR_AVERAGING = 12  # Generations.
 
 
 class Layout(NamedTuple):
+    """Of a generation's places, the first go to the Jacobian or the walkers when those are due."""
+
     task: Task
     weights: subpopulation.Weights
     schedule: jacobian.Schedule
@@ -28,9 +39,23 @@ class Layout(NamedTuple):
     table: Tensor  # The traits of the operators.
     descends: Tensor  # This and the next are a flag for each operator.
     from_centre: Tensor
+    orderings: tuple[Tensor, ...]  # The variables of each.
     pushes: bool
     projects: bool
     explores: bool
+    samples: slice  # The places that the evolution strategy may take; none if it is off.
+    rates: cma.Rates
+    walker_weights: Tensor  # (objectives, walkers); none if Adam is off.
+    repeats: int  # The last places, which evaluate members of a noisy problem again.
+    searching: int  # The generations before those that measure a noisy problem's result.
+    smoothing: Tensor  # Averages over neighbouring weights, for a noisy problem.
+
+
+class Phase(NamedTuple):
+    jacobian: jacobian.Phase
+    walks: bool
+    checks_restart: bool  # Of the evolution strategy.
+    searches: bool
 
 
 def working_size(variables: int, evaluations: int) -> int:
@@ -41,20 +66,72 @@ def working_size(variables: int, evaluations: int) -> int:
     return max(min(size, evaluations), _LEAST_SIZE)
 
 
+def has_strategy(task: Task) -> bool:
+    """On a small budget it would take most places, and never converge."""
+    least = max(_LEAST_FOR_STRATEGY, _LEAST_PER_ENTRY * task.variables**2 * (task.objectives > 1))
+    is_affordable = task.children * task.generations >= least
+    return task.has_reals and task.variables <= _MOST_FOR_COVARIANCE and is_affordable
+
+
+def walker_count(task: Task) -> int:
+    """How many walkers the task has if it has autograd: some where a covariance takes too long."""
+    budget = task.children * task.generations
+    if task.variables < _LEAST_FOR_ADAM or budget >= _COVARIANCE_COST * task.variables**2:
+        return 0
+    # Each costs two evaluations. With constraints, the projection needs more of the places.
+    return min(task.children // (6 if task.constraints else 3), _MOST_WALKERS)
+
+
+def phase_of(layout: Layout, generation: int) -> Phase:
+    if generation >= layout.searching:
+        return Phase(jacobian.Phase(False, False, False, False), False, False, False)
+    estimate = jacobian.phase_of(layout.schedule, generation)
+    walks = bool(layout.walker_weights.shape[1]) and not estimate.measures
+    # Once in each of the Jacobian's cycles is often enough, and adds no phase to compile.
+    return Phase(estimate, walks, estimate.begins or not layout.schedule.length, True)
+
+
+def phase_in(context: Context[Layout]) -> Phase:
+    assert isinstance(context.phase, Phase)
+    return context.phase
+
+
+def true_box(context: Context[Layout]) -> Box:
+    """Without the half units by which the engine widens an integer's bounds."""
+    if not context.layout.task.has_integers:
+        return Box(context.lower, context.upper, context.span)
+    lower = context.lower.ceil().where(context.is_integer, context.lower)
+    upper = context.upper.floor().where(context.is_integer, context.upper)
+    return Box(lower, upper, upper - lower)
+
+
 def make_layout(task: Task, without: Collection[str]) -> Layout:
     """`without` names parts to leave out, for an ablation."""
-    schedule = jacobian.make_schedule(task)
+    walkers = walker_count(task) * ("adam" not in without)
+    schedule = jacobian.make_schedule(task, is_rare=walkers > 0)
+    walkers *= schedule.uses_autograd
     pushes = task.constraints > 0 and "push" not in without
     projects = task.constraints > 0 and schedule.length > 0 and "projection" not in without
     descends = schedule.length > 0 and "descent" not in without
+    reorders = bool(task.orderings) and "orderings" not in without
+    offered = [
+        name not in without
+        and (descends or not operator.descent)
+        and (reorders or not operator.is_for_orderings)
+        for name, operator in OPERATORS.items()
+    ]
+    pairs = list(zip(OPERATORS.values(), offered, strict=True))
+    averages = (
+        task.is_noisy and task.generations >= _LEAST_FOR_AVERAGING and "averaging" not in without
+    )
+    repeats = int(noise.REPEATS * task.children) * averages
+    # A Jacobian's backward passes are paid for with the last places.
+    end = task.children - repeats - (task.jacobian_cost - 1) * schedule.uses_autograd
+    has_samples = has_strategy(task) and not walkers and "covariance" not in without
+    samples = min(int(_MOST_SAMPLE_SHARE * task.children), _MOST_SAMPLES, end - 1) * has_samples
     floors: list[list[float | None]] = [
-        [
-            _OPERATOR_FLOOR * operator.floor
-            if operator.floor and (descends or not operator.descent)
-            else None
-            for operator in OPERATORS.values()
-        ],
-        [operator.explorer_share or None for operator in OPERATORS.values()],
+        [_OPERATOR_FLOOR * each.floor if each.floor and is_on else None for each, is_on in pairs],
+        [each.explorer_share if each.explorer_share and is_on else None for each, is_on in pairs],
         [_SOURCE_FLOORS.get(name) if pushes or name != "pushed" else None for name in SOURCES],
         [0.1, 0.1 if projects else None],
         [0.3, 0.15],
@@ -71,7 +148,20 @@ def make_layout(task: Task, without: Collection[str]) -> Layout:
             [operator.descent is not None for operator in OPERATORS.values()], device="cpu"
         ),
         torch.tensor([operator.from_centre for operator in OPERATORS.values()], device="cpu"),
+        tuple(torch.tensor(group, device="cpu") for group in task.orderings),
         pushes,
         projects,
         "explorers" not in without,
+        slice(end - samples, end),
+        cma.make_rates(samples, task.variables),
+        _walker_weights(walkers, task.objectives),
+        repeats,
+        task.generations - int(noise.MEASURING * task.generations) * averages,
+        subpopulation.smoothing(task.children * averages, task.objectives),
     )
+
+
+def _walker_weights(count: int, objectives: int) -> Tensor:
+    """In the order of the subpopulation's, whose weights are directions and so work inversely."""
+    directions = simplex_weights(max(count, 1), objectives)[:count]
+    return (1.05 - directions).T.contiguous() ** max(objectives - 1, 1)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpps.algorithms.auto import orderings
 from torchpps.kernels import adapting, fused
 from torchpps.ops import random
 from torchpps.ops.points import take_rows
@@ -35,6 +36,7 @@ class Operator(NamedTuple):
     descent: tuple[float, float] | None = None  # The length of a step along a model's gradients.
     from_centre: bool = False  # It starts where the latest model was measured.
     is_random: bool = False
+    is_for_orderings: bool = False
     floor: float = 1.0  # Weighs its least share. With 0, it is for the explorers alone.
     explorer_share: float = 0.0
 
@@ -64,7 +66,9 @@ OPERATORS = {
     "short_line_search": Operator(descent=_SHORT, from_centre=True, floor=0.6),
     "blend": Operator(factor=(0.15, 0.5), is_guided=True, floor=0, explorer_share=0.3),
     "random": Operator(is_random=True, floor=0),
+    **dict.fromkeys(orderings.NAMES, Operator(floor=3, explorer_share=0.5, is_for_orderings=True)),
 }
+FIRST_FOR_ORDERINGS = len(OPERATORS) - len(orderings.NAMES)
 DIFFERENTIAL, STAY, RANDOM = map(list(OPERATORS).index, ("differential", "long_descent", "random"))
 
 

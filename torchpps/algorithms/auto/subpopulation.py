@@ -16,7 +16,7 @@ _LEAST_SCALE, _LEAST_KNOWN_SCALE = 0.02, 0.5
 _MIXING = 0.02  # Each objective takes on this share of their mean, so no point hugs an axis.
 _SHIFT = 0.025  # The outer weights then aim past the front's ends, and draw them out.
 _INSET = 0.01
-_NEIGHBOURS = 0.15
+_NEIGHBOURS, _SMOOTHED = 0.15, 0.2  # As shares of the members.
 
 
 class Weights(NamedTuple):
@@ -109,3 +109,14 @@ def _credit(
     offered = decomposition.tchebycheff(offsets[..., size:], inverse[:, home].transpose(0, 1))
     is_promising = (offered < old.gather(1, home) * (1 + slack)) | (old_penalty.gather(1, home) > 0)
     return new_penalty.where(new_penalty > 0, -new.reciprocal()), gain[:, size:], is_promising
+
+
+def smoothing(size: int, objectives: int) -> Tensor:
+    """A `(size, size)` matrix whose rows average over neighbouring weights."""
+    if not size:
+        return torch.empty(0, 0, device="cpu")
+    weights = simplex_weights(size, objectives)
+    squared = (weights[:, None] - weights).square().sum(2)
+    reach = squared.kthvalue(max(round(_SMOOTHED * size), 2), dim=1, keepdim=True).values
+    closeness = (1 - squared / (1.01 * reach + 1e-12)).clamp(min=0)
+    return closeness / closeness.sum(1, keepdim=True)

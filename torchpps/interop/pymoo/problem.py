@@ -1,6 +1,6 @@
 """A pymoo problem, which gets its own kinds of value: ints, booleans, options and dicts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,13 +37,15 @@ class Variable:
 class PymooFunction:
     """The objectives and constraints of a pymoo problem."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, permutations: Any = ()) -> None:
         if not all(hasattr(problem, name) for name in ("n_var", "xl", "xu", "evaluate")):
             raise TypeError(f"from_pymoo needs a pymoo problem, got {type(problem).__name__}")
         self._problem = problem
         mixed: Mapping[str, Any] = getattr(problem, "vars", None) or {}
         self._names = list(mixed)
-        self._variables = [_variable(*each) for each in mixed.items()] or _alike(problem)
+        self._variables = [_variable(*each) for each in mixed.items()] or _alike(
+            problem, permutations
+        )
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -95,7 +97,10 @@ def _variable(name: str, variable: Any) -> Variable:
     return Variable(lower, upper, kind)
 
 
-def _alike(problem: Any) -> list[Variable]:
+def _alike(problem: Any, permutations: Any) -> list[Variable]:
+    if sum(len(each) for each in permutations if isinstance(each, Sized)) == problem.n_var:
+        # Such a problem indexes with its variables, whatever type and bounds it declares.
+        return [Variable(0, problem.n_var - 1, int)] * problem.n_var
     kind, lower, upper = _kind(problem.vtype), problem.xl, problem.xu
     if lower is None or upper is None:
         if kind is not bool:

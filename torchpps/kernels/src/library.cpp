@@ -5,6 +5,7 @@
 #include "breeding.h"
 #include "mating.h"
 #include "operators.h"
+#include "products.h"
 #include "projection.h"
 #include "replacement.h"
 #include "selection.h"

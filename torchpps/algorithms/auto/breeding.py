@@ -1,0 +1,134 @@
+"""Breeds a child for every place: draws its options, varies its parents and projects it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpps.algorithms.auto import adaptation, model_steps, operators, orderings
+from torchpps.algorithms.auto.layout import (
+    CORRECTS,
+    DECISIONS,
+    EXPLORER_OPERATOR,
+    IS_FAR,
+    OPERATOR,
+    PROJECTS,
+    SOURCE,
+    Layout,
+    phase_in,
+    true_box,
+)
+from torchpps.algorithms.auto.memory import Memory
+from torchpps.algorithms.auto.operators import EXPLORING, PUSHED
+from torchpps.algorithms.base import Context, State
+from torchpps.ops import random
+from torchpps.ops.archive import member_count
+from torchpps.ops.points import Points, join, take, take_rows
+
+_MOST_CORRECTIONS, _CORRECTION_PROGRESS = 6, 0.7
+
+
+class Origins(NamedTuple):
+    """How each child was bred, `(runs, children)`."""
+
+    picks: Tensor  # The option of each decision, (runs, decisions, children).
+    own: Tensor  # Its place in its subpopulation.
+    in_pushed: Tensor
+    base_penalty: Tensor
+
+
+def candidates(state: State[Memory]) -> Points:
+    """All that may be a parent: the `SOURCES`, the last children, and the Jacobian's centre."""
+    memory = state.memory
+    sources = state.population, memory.pushed.members, memory.explorers.points, state.archive
+    return join(*sources, memory.last.points, memory.estimate.centre)
+
+
+def breed(
+    state: State[Memory], everyone: Points, context: Context[Layout]
+) -> tuple[Tensor, Origins]:
+    layout, memory, box = context.layout, state.memory, true_box(context)
+    size, runs = context.children, len(everyone.x)
+    counts = [len(DECISIONS) * size, 8 * size, 8 * size, size, 1]
+    u_pick, u_parents, u_vary, u_explore, u_start = random.uniforms(
+        context.key, counts, box.lower.dtype
+    )
+    picks, own = _decide(memory, u_pick.view(runs, -1, size), u_explore, u_start)
+    operator, _, source, projects, is_far, in_logs, corrects = picks.unbind(1)
+    mating = own, source, is_far, layout.weights.mating_pools, memory.fitness
+    parents = operators.choose_parents(
+        u_parents.view(runs, -1, size), *mating, member_count(state.archive)
+    )
+
+    corrects, centre = corrects == 1, everyone.x.shape[1] - 1
+    from_centre, descends = layout.from_centre.take(operator), layout.descends.take(operator)
+    last_try = torch.arange(centre - size, centre, device=operator.device)
+    base = torch.where(corrects, last_try, parents[:, 0].masked_fill(from_centre, centre))
+    in_pushed = memory.estimate.in_pushed.where(from_centre, source == PUSHED)
+    operator = operator.masked_fill(descends & memory.estimate.is_first, operators.DIFFERENTIAL)
+    operator = operator.masked_fill(corrects, operators.STAY)
+    parents, start = torch.cat([base[:, None], parents[:, 1:]], dim=1), take(everyone, base)
+    draws = u_vary.view(runs, -1, size), random.purpose_key(context.key, 1)
+    x = operators.vary(
+        everyone.x, parents, operator, in_logs, layout.table, *draws, box, context.is_integer
+    )
+    if layout.orderings:
+        x = _with_orderings(x, start.x, take_rows(everyone.x, parents[:, 1]), operator, context)
+    if phase_in(context).jacobian.has_models:
+        ignores = in_pushed & (memory.pushed.pull_left != 0)
+        enforces = corrects | (~ignores & ((projects == 1) | descends) & layout.projects)
+        goals = model_steps.Goals(operator, enforces, corrects)
+        x = model_steps.apply(
+            x, start, goals, memory.models, layout.table, box, layout.task, context
+        )
+    return x, Origins(picks, own, in_pushed, start.penalty)
+
+
+def next_tries(
+    memory: Memory, origins: Origins, penalty: Tensor, is_wanted: Tensor, context: Context[Layout]
+) -> Tensor:
+    """Above 0 for each infeasible child that is projected again, from its measured values.
+
+    A first correction is as likely as corrections pay. More follow while each makes progress.
+    """
+    tries = memory.last.tries
+    if not context.layout.projects:
+        return tries
+    (u,) = random.uniforms(context.key, [context.children], penalty.dtype, purpose=9)
+    starts = (u < 2 * memory.credit.shares[:, CORRECTS, 1:2]) & ~memory.estimate.is_first
+    starts = starts & (~origins.in_pushed | (origins.picks[:, PROJECTS] == 1))
+    goes_on = (penalty < _CORRECTION_PROGRESS * origins.base_penalty) & (tries < _MOST_CORRECTIONS)
+    is_infeasible = (penalty > 0) & (penalty < torch.inf)
+    return (tries + 1) * (goes_on.where(tries > 0, starts) & is_wanted & is_infeasible)
+
+
+def _decide(memory: Memory, u: Tensor, u_explore: Tensor, u_start: Tensor) -> tuple[Tensor, Tensor]:
+    """Each child's options, and the place in its subpopulation that it is bred from."""
+    explorers, last, size = memory.explorers, memory.last, u.shape[2]
+    picks, explores = adaptation.draw(memory.credit.shares, u), u_explore < explorers.share
+    explorer_operator = picks[:, EXPLORER_OPERATOR].masked_fill(explorers.age < 1, operators.RANDOM)
+    picks[:, OPERATOR] = explorer_operator.where(explores, picks[:, OPERATOR])
+    picks[:, SOURCE].masked_fill_(explores, EXPLORING)
+    picks[:, IS_FAR].masked_fill_(explores, 1)
+    corrects = last.tries > 0
+    picks = last.picks.where(corrects[:, None], picks)
+    picks[:, CORRECTS] = corrects
+    in_turn = torch.arange(size, device=u.device) + random.below(u_start, size)
+    # The explorers are in order, so a squared uniform favours the best.
+    favoured = random.below((u_explore / explorers.share).clamp(max=1).square(), size)
+    return picks, favoured.where(explores, in_turn) % size
+
+
+def _with_orderings(
+    x: Tensor, base: Tensor, mate: Tensor, operator: Tensor, context: Context[Layout]
+) -> Tensor:
+    """A child whose operator is for orderings is its `base`, with one of them changed."""
+    groups, (runs, size) = context.layout.orderings, operator.shape
+    (u,) = random.uniforms(context.key, [(orderings.UNIFORMS + 1) * size], x.dtype, purpose=5)
+    u_group, u = u.view(runs, -1, size).split([1, orderings.UNIFORMS], dim=1)
+    kind, chosen = operator - operators.FIRST_FOR_ORDERINGS, random.below(u_group.mT, len(groups))
+    changed = base
+    for index, group in enumerate(groups):
+        keys = orderings.reordered(base[..., group], mate[..., group], kind, u)
+        changed = changed.index_copy(2, group, keys).where(chosen == index, changed)
+    return changed.where(kind[..., None] >= 0, x)
