@@ -85,8 +85,9 @@ def simulate(calls, checkpoint, **options):
     )
 
 
-def test_a_stored_simulator_keeps_its_outputs_and_its_calls(tmp_path):
-    for path in DATA.glob("format-2/simulator.*"):
+@pytest.mark.parametrize("folder", ["format-2", "format-3"])
+def test_a_stored_simulator_keeps_its_outputs_and_its_calls(folder, tmp_path):
+    for path in DATA.glob(f"{folder}/simulator.*"):
         shutil.copy(path, tmp_path)
     before, calls = tp.load(tmp_path / "simulator.safetensors"), []
     table = before.table()
@@ -97,3 +98,25 @@ def test_a_stored_simulator_keeps_its_outputs_and_its_calls(tmp_path):
     after = simulate(calls, tmp_path / "simulator.safetensors")
     assert earlier >= 20
     assert len(after.evaluated()["x0"]) == earlier + len(calls) <= 60
+
+
+def ordering(checkpoint, **options):
+    def function(x):
+        misplaced = (x[:, 1:] - x.new_tensor([2, 0, 3, 1])).abs().sum(1)
+        return [x[:, 0] + misplaced, 1 - x[:, 0] + misplaced]
+
+    problem = tp.Problem(function, [0] * 5, [1] * 5, permutations=[range(1, 5)], noisy=True)
+    settings = {"seeds": 1, "evaluations": 2000, "device": "cpu", "snapshots": 4}
+    return tp.minimize(
+        problem, tp.PPSAuto(population=8), checkpoint=checkpoint, **settings, **options
+    )
+
+
+def test_a_stored_noisy_run_over_orderings_resumes(tmp_path):
+    path = shutil.copy(DATA / "format-3" / "ordering.safetensors", tmp_path)
+    before = tp.load(path)
+    assert before.settings["problem"]["permutations"] == [[1, 2, 3, 4]]
+    assert (before.stop_reason, before.settings["noisy"]) == ("callback", True)
+    after = ordering(path)
+    assert (after.stop_reason, len(after.history.evaluations)) == ("budget", 5)
+    assert after[0].x[:, 1:].unique(dim=0).tolist() == [[2, 0, 3, 1]]
