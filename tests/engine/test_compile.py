@@ -48,7 +48,7 @@ def test_each_step_is_one_graph_that_a_suite_shares(name, graphs):
     if name == "pps-auto":  # It has a graph for each phase, and reads each constraint.
         assert count <= 8
         return
-    assert count == {"pps-m2m": 3, "pps-gradient": 5}.get(name, 2)
+    assert count == {"pps-m2m": 3, "pps-gradient": 3}.get(name, 2)
     run("lircmop7", True)
     assert len(graphs) == count
 

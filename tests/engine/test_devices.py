@@ -12,6 +12,7 @@ import torchpps as tp
 from tests.gpu import flaws
 from tests.helpers import every_algorithm, solve, unit_problem
 from torchpps.algorithms import get_algorithm, hooks
+from torchpps.algorithms.auto import noise
 from torchpps.algorithms.config import Task
 from torchpps.engine import devices, memory, reporting
 from torchpps.ops.tree import map_tensors
@@ -86,6 +87,18 @@ def test_pps_auto_estimates_and_repairs_on_the_device_and_reads_nothing(monkeypa
 
     problem = tp.Problem(function, [0] * 5, [4] * 5, integers=[0, 1], front=[[0.0, 3.0]])
     assert run_on_fake_device(monkeypatch, problem, tp.PPSAuto(), 5).generation == 5
+
+
+def test_noise_and_orderings_stay_on_the_device_and_read_nothing(monkeypatch):
+    problem = tp.Problem(
+        lambda x: tp.Evaluation(x[:, :2], le=x[:, 2] - x[:, 3]),
+        *([0] * 6, [4] * 6),
+        permutations=[range(3, 6)],
+        noisy=True,
+        front=[[0.0, 0.0]],
+    )
+    monkeypatch.setattr(noise, "MEASURING", 0.985)  # So that a few generations reach every phase.
+    assert run_on_fake_device(monkeypatch, problem, tp.PPSAuto(), 6).generation == 6
 
 
 @pytest.mark.parametrize("problem", ["lircmop7", "lircmop13"])

@@ -95,7 +95,7 @@ def test_a_change_that_a_sample_cannot_show_reaches_every_point(change):
 @every_algorithm
 def test_a_seed_ignores_the_sizes_of_the_other_runs(name):
     problem, options = unit_problem(variables=12), {"evaluations": 1500, "device": "cpu"}
-    first = tp.minimize(problem, "pps-auto", seeds=4, evaluations=500, device="cpu")
+    first = tp.minimize(problem, "pps-auto", seeds=4, evaluations=700, device="cpu")
     sizes = [len(run.f) for run in first]
     assert 20 < min(sizes) < max(sizes)
     algorithm = get_algorithm(name, population=20)

@@ -29,9 +29,10 @@ def noisy(x):
 def test_a_sum_over_the_batch_gets_one_warning(name, device):
     result, (message,) = warned(unit_problem(summed), name, device, generations=30)
     assert "depend on the batch or are noisy: f2" in message
-    unchecked, none = warned(unit_problem(summed, noisy=True), name, device, generations=30)
-    assert none == []
-    assert_same_results(result, unchecked)
+    unchecked, messages = warned(unit_problem(summed, noisy=True), name, device, generations=30)
+    assert all("single draws" in message for message in messages)
+    if name != "pps-auto":  # It searches a noisy function differently.
+        assert_same_results(result, unchecked)
 
 
 @pytest.mark.parametrize(

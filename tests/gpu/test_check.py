@@ -69,16 +69,17 @@ def test_one_wrong_bit_on_the_cpu_is_caught_and_named(capsys, monkeypatch):
     code, rows, last = run_check(capsys)
     assert code == 1
     assert rows["variation.power"].startswith("differs")
-    assert rows["pps-m2m"].startswith("differs")
+    assert rows["pps-gradient"].startswith("differs")
     assert rows["fronts.front_ranks"] == "agrees"
     assert "variation.power" in last
 
 
 def test_an_op_that_raises_is_a_row_and_not_a_traceback(capsys, monkeypatch):
-    def missing(_):
+    def missing(*_, **__):
         raise NotImplementedError("aten::exp is not implemented\nfor this device")
 
     plant(monkeypatch, missing)
+    monkeypatch.setattr(checking, "minimize", missing)
     code, rows, last = run_check(capsys)
     assert code == 1
     assert rows["variation.power"] == "fails with NotImplementedError: aten::exp is not implemented"

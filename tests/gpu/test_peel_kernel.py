@@ -30,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("error:the Triton kernel")
 def launch(monkeypatch):
     """Makes the CPU a device that the kernel has not met, with no kernels of its own."""
     monkeypatch.delenv("TORCHPPS_KERNELS", raising=False)
-    monkeypatch.setattr(kernels.dispatch, "_is_ordinary", lambda first: False)
+    monkeypatch.setattr(kernels.dispatch, "_is_tracing", lambda: True)
     for name, value in {"_DEVICES": {"cpu"}, "_is_trusted": {}, "_faults": {}}.items():
         monkeypatch.setattr(peel, name, value)
     real = triton_peel.launch

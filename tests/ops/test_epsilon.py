@@ -39,7 +39,7 @@ def test_each_run_has_its_own_switch_and_schedule(device):
             stage._replace(change_rate=column(device, *[float(k != at) for at in switch_at])),
             column(device, *[10.0 + k] * 3),
             column(device, *[0.94 if k <= until else 0.96 for until in scarce_until]),
-            algorithm._ceiling(torch.tensor(k / 20, device=device)),
+            epsilon.decay(torch.tensor(k / 20, device=device), algorithm.epsilon_end, algorithm.cp),
             algorithm._rule(normalize=False),
         )
         for run in range(3):

@@ -48,9 +48,7 @@ class Estimate(NamedTuple):
     next_variable: Tensor
     step: Tensor  # Of finite differences, in the `step_units`.
     is_smooth: Tensor  # Whether a row has ever followed a tiny step, (runs, rows, 1).
-    is_signed: (
-        Tensor  # Whether a constraint has ever been negative. If not, it may be clipped at 0.
-    )
+    is_signed: Tensor  # Whether a constraint has ever been negative. If not, it may be clipped.
     jacobian: Tensor  # (runs, objectives + constraints, variables)
 
 
@@ -79,17 +77,8 @@ def start(centre: Points, task: Task) -> Estimate:
     jacobian = centre.x.new_zeros(len(zero), task.objectives + task.constraints, task.variables)
     unseen = jacobian[..., :1] != 0
     step = torch.full_like(centre.penalty, _DIFFERENCE_STEP[centre.x.dtype])
-    return Estimate(
-        centre,
-        zero != 0,
-        zero != 0,
-        zero == 0,
-        zero,
-        step,
-        unseen,
-        unseen[:, task.objectives :],
-        jacobian,
-    )
+    rows = unseen, unseen[:, task.objectives :]
+    return Estimate(centre, zero != 0, zero != 0, zero == 0, zero, step, *rows, jacobian)
 
 
 def begun(estimate: Estimate, centre: Points, in_pushed: Tensor, is_on: Tensor) -> Estimate:
