@@ -55,7 +55,7 @@ def ratio(name: str, algorithm: str | tp.Algorithm, theirs: list[np.ndarray], se
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--algorithms", nargs="*", default=["pps-auto", "pps-plus", "pps-m2m"])
+    parser.add_argument("--algorithms", nargs="*", default=["pps-plus", "pps-m2m"])
     parser.add_argument("--problems", nargs="+", default=ENGINEERING + OTHERS)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--pymoo-seeds", type=int, default=3)
