@@ -148,20 +148,15 @@ def rippled_distance(x: Tensor) -> Tensor:
     return total(z.square() + 2 * (10 * math.pi * z).sin().square())
 
 
-class Ellipses:
-    """Ellipses (p, q, a, b), centred on (p, q), with scale a along (1, 1) and b across it."""
-
-    def __init__(self, ellipses: Sequence[tuple[float, float, float, float]]) -> None:
-        # Four blocks of a row an ellipse: its centre along and across, and each axis's weight.
-        rows = [(p + q, p - q, 0.5 / a**2, 0.5 / b**2) for p, q, a, b in ellipses]
-        self.constants = Column(value for block in zip(*rows, strict=True) for value in block)
-
-    def levels(self, f: Tensor) -> Tensor:
-        """The squared, scaled distance from each centre: a row an ellipse."""
-        return ellipse_levels(f, self.constants.like(f))
+def ellipse_constants(ellipses: Sequence[tuple[float, float, float, float]]) -> Column:
+    """Of ellipses (p, q, a, b), centred on (p, q), with scale a along (1, 1) and b across it."""
+    # Four blocks of a row an ellipse: its centre along and across, and each axis's weight.
+    rows = [(p + q, p - q, 0.5 / a**2, 0.5 / b**2) for p, q, a, b in ellipses]
+    return Column(value for block in zip(*rows, strict=True) for value in block)
 
 
-def ellipse_levels(f: Tensor, constants: Tensor) -> Tensor:
-    along, across, along_weight, across_weight = constants.chunk(4)
+def ellipse_levels(f: Tensor, constants: Column) -> Tensor:
+    """The squared, scaled distance from each centre: a row an ellipse."""
+    along, across, along_weight, across_weight = constants.like(f).chunk(4)
     along, across = (f[0] + f[1] - along).square(), (f[0] - f[1] - across).square()
     return along * along_weight + across * across_weight

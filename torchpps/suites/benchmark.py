@@ -1,5 +1,6 @@
 """What the suites have in common."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -35,8 +36,11 @@ class Benchmark(ABC):
 
     @classmethod
     def options(cls, name: str) -> tuple[str, ...]:
-        """The constructor's keywords that `name` takes, each kept as an attribute."""
-        return ("variables",)
+        """The constructor's keywords that `name` takes, each kept as an attribute.
+
+        An option's default may depend on those before it.
+        """
+        return tuple(inspect.signature(cls).parameters)[1:]
 
     def bounds(self) -> tuple[list[float], list[float]]:
         return [0.0] * self.variables, [1.0] * self.variables

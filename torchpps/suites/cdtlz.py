@@ -6,26 +6,17 @@ import torch
 from torch import Tensor
 
 from torchpps.suites import true_fronts
-from torchpps.suites.arithmetic import nested_products, power, rippled_distance, sphere, total
-from torchpps.suites.benchmark import Benchmark
+from torchpps.suites.arithmetic import power, rippled_distance, total
+from torchpps.suites.dtlz import DTLZBased
 
 
-class CDTLZ(Benchmark):
+class CDTLZ(DTLZBased):
     names = ("c1dtlz1", "c1dtlz3", "c2dtlz2", "c3dtlz1", "c3dtlz4")
 
-    def __init__(
-        self, name: str, variables: int | None = None, objectives: int | None = None
-    ) -> None:
-        super().__init__(name)
-        m = self.objectives = self.checked_count("objectives", objectives, usual=3, least=2)
-        usual = m + (9 if name in ("c1dtlz3", "c2dtlz2") else 4)
+    def _distance_variables(self) -> tuple[int, int]:
+        usual = 10 if self.name in ("c1dtlz3", "c2dtlz2") else 5
         # The corners of C3-DTLZ4's front need a distance of 1, and a variable adds at most 1/4.
-        least = m + 3 if name == "c3dtlz4" else m
-        self.variables = self.checked_count("variables", variables, usual=usual, least=least)
-
-    @classmethod
-    def options(cls, name: str) -> tuple[str, ...]:
-        return ("objectives", "variables")
+        return usual, 4 if self.name == "c3dtlz4" else 1
 
     def values(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x = x.contiguous()
@@ -34,11 +25,9 @@ class CDTLZ(Benchmark):
             g = total((others - 0.5).square())
         else:
             g = 100 * rippled_distance(others)
-        if self.name in ("c1dtlz1", "c3dtlz1"):
-            shape = 0.5 * nested_products(position.unbind(), (1 - position).unbind())
-        else:
-            shape = sphere(power(position, 100) if self.name == "c3dtlz4" else position)
-        f = (1 + g) * shape
+        if self.name == "c3dtlz4":
+            position = power(position, 100)
+        f = (1 + g) * self._shape(position)
         if self.name == "c1dtlz3":
             return f, self.outside_shell(1 + g)
         return f, self.constraints(f)
@@ -64,12 +53,7 @@ class CDTLZ(Benchmark):
         return total(f.square()) - 0.75 * f.square() - 1
 
     def front(self) -> Tensor:
-        linear = self.name in ("c1dtlz1", "c3dtlz1")
-        f = (
-            0.5 * true_fronts.simplex(self.objectives)
-            if linear
-            else true_fronts.unit_sphere(self.objectives)
-        )
+        f = self._lattice()
         # Scaling f scales the constraints of C3 plus 1, so one step reaches their edge.
         match self.name:
             case "c2dtlz2":

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchpps.suites import true_fronts
 from torchpps.suites.arithmetic import (
     Column,
-    Ellipses,
+    ellipse_constants,
+    ellipse_levels,
     nested_products,
     repeated,
     rippled_distance,
@@ -31,6 +32,7 @@ TRIPLETS = (
 # With zeta = 1 the distance must equal 0.5 within this.
 TOLERANCE = 1e-4
 CENTRES = [(p, diagonal - p + 0.5) for diagonal in (1, 2, 3) for p in range(diagonal + 1)]
+ELLIPSE_SCALES = math.sqrt(0.3), math.sqrt(1.2)
 
 
 class DASCMOP(Benchmark):
@@ -50,11 +52,7 @@ class DASCMOP(Benchmark):
             difficulty = (0.0 if self.number <= 2 else 0.5, 0.5, 0.5)
         self.difficulty = self._eta, self._zeta, self._gamma = _triplet(difficulty)
         self._rates = Column(math.pi / 4 * j / n for j in range(m, n + 1))
-        self._ellipses = Ellipses([(p, q, math.sqrt(0.3), math.sqrt(1.2)) for p, q in CENTRES])
-
-    @classmethod
-    def options(cls, name: str) -> tuple[str, ...]:
-        return ("variables", "difficulty")
+        self._ellipses = ellipse_constants([(*centre, *ELLIPSE_SCALES) for centre in CENTRES])
 
     def values(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x = x.contiguous()
@@ -107,7 +105,7 @@ class DASCMOP(Benchmark):
     def obstacles(self, f: Tensor) -> Tensor:
         size = self._gamma / 2
         if self.objectives == 2:
-            return self._ellipses.levels(f) - size
+            return ellipse_levels(f, self._ellipses) - size
         squares = f.square()
         at_corners = (f - 1).square() + squares.roll(1, 0) + squares.roll(2, 0)
         at_centre = total((f - 1 / math.sqrt(3)).square())

@@ -48,10 +48,6 @@ class DOC(Benchmark):
         self.variables = len(self.bounds()[0])
         self.equalities = {3: 4, 5: 5, 7: 3}.get(self.number, 0)
 
-    @classmethod
-    def options(cls, name: str) -> tuple[str, ...]:
-        return ()
-
     def bounds(self) -> tuple[list[float], list[float]]:
         *_, lower, upper = PARTS[self.number]
         position = self.objectives - 1

@@ -17,18 +17,20 @@ from torchpps.suites.arithmetic import (
 from torchpps.suites.benchmark import Benchmark
 
 
-class _Scalable(Benchmark):
+class DTLZBased(Benchmark):
+    """Any number of objectives, on DTLZ1's plane if the name ends so, or else on a sphere."""
+
     def __init__(
-        self, name: str, variables: int | None = None, objectives: int | None = None
+        self, name: str, objectives: int | None = None, variables: int | None = None
     ) -> None:
         super().__init__(name)
         m = self.objectives = self.checked_count("objectives", objectives, usual=3, least=2)
-        usual = m + {"1": 4, "7": 19}.get(name[-1], 9)
-        self.variables = self.checked_count("variables", variables, usual=usual, least=m)
+        usual, least = (m - 1 + count for count in self._distance_variables())
+        self.variables = self.checked_count("variables", variables, usual=usual, least=least)
 
-    @classmethod
-    def options(cls, name: str) -> tuple[str, ...]:
-        return ("objectives", "variables")
+    def _distance_variables(self) -> tuple[int, int]:
+        """Their usual number, and the least."""
+        return {"1": 5, "7": 20}.get(self.name[-1], 10), 1
 
     def _shape(self, position: Tensor) -> Tensor:
         if self.name.endswith("dtlz1"):
@@ -41,7 +43,7 @@ class _Scalable(Benchmark):
         return true_fronts.unit_sphere(self.objectives)
 
 
-class DTLZ(_Scalable):
+class DTLZ(DTLZBased):
     names = tuple(f"dtlz{number}" for number in range(1, 8))
 
     def values(self, x: Tensor) -> tuple[Tensor, tuple[()]]:
@@ -90,7 +92,7 @@ def _patches(position: Tensor, g: Tensor | float) -> Tensor:
     return torch.cat([position, last[None]])
 
 
-class DCDTLZ(_Scalable):
+class DCDTLZ(DTLZBased):
     names = tuple(f"dc{kind}dtlz{base}" for kind in (1, 2, 3) for base in (1, 3))
 
     def values(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:

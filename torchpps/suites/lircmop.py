@@ -9,7 +9,7 @@ from torchpps.kernels import fused, suites
 from torchpps.suites import true_fronts
 from torchpps.suites.arithmetic import (
     Column,
-    Ellipses,
+    ellipse_constants,
     ellipse_levels,
     fold_in_place,
     repeated,
@@ -52,8 +52,8 @@ class LIRCMOP(Benchmark):
         rates = [math.pi / 2 * (j / n if self.number > 4 else 1) for j in indices]
         # Even variables follow a cosine, which is a sine a quarter turn ahead.
         self._waves = Column([*rates, *(0 if j % 2 else math.pi / 2 for j in indices)])
-        self._ellipses = Ellipses(ELLIPSES.get(self.number, ()))
-        self._constants = self._waves, self._ellipses.constants, self.number in CONCAVE, self.number
+        self._ellipses = ellipse_constants(ELLIPSES.get(self.number, ()))
+        self._constants = self._waves, self._ellipses, self.number in CONCAVE, self.number
 
     def columns(self, x: Tensor) -> dict[str, Tensor]:
         return _plain_columns(x, *self._constants) if self.number in PLAIN else super().columns(x)
@@ -72,7 +72,7 @@ class LIRCMOP(Benchmark):
         return _curve(x1, self.number in CONCAVE)
 
     def obstacles(self, f: Tensor) -> Tensor:
-        return self._with_wave(f, self._ellipses.levels(f) - ELLIPSE_LEVEL)
+        return self._with_wave(f, ellipse_levels(f, self._ellipses) - ELLIPSE_LEVEL)
 
     def _with_wave(self, f: Tensor, outside: Tensor) -> Tensor:
         if self.number not in WAVE_HEIGHTS:
@@ -141,15 +141,13 @@ def _plain_values(
     x1, (rates, phases) = x[0].contiguous(), waves.like(x).chunk(2)
     # In place: this is the one large tensor, and most of an evaluation's time.
     angles = (rates * repeated(x1, len(rates))).add_(phases)
-    g, curve = (
-        fold_in_place(angles.sin_().sub_(x[1:]).pow_(2), 2).flip(0),
-        _curve(x1, is_concave),
-    )
+    g = fold_in_place(angles.sin_().sub_(x[1:]).pow_(2), 2).flip(0)
+    curve = _curve(x1, is_concave)
     if number <= 4:
         bands = (0.51 - g) * (g - 0.5)
         return x1, curve + g, bands
     f = curve + 10 * g + SHIFT if number <= 8 else SCALE * curve * (10 * g + 1)
-    return x1, f, ellipse_levels(f, ellipses.like(x)) - ELLIPSE_LEVEL
+    return x1, f, ellipse_levels(f, ellipses) - ELLIPSE_LEVEL
 
 
 def _curve(x1: Tensor, is_concave: bool) -> Tensor:

@@ -36,7 +36,7 @@ class MW(Benchmark):
     names = tuple(f"mw{number}" for number in range(1, 15))
 
     def __init__(
-        self, name: str, variables: int | None = None, objectives: int | None = None
+        self, name: str, objectives: int | None = None, variables: int | None = None
     ) -> None:
         super().__init__(name)
         scalable = name in SCALABLE
@@ -50,7 +50,7 @@ class MW(Benchmark):
 
     @classmethod
     def options(cls, name: str) -> tuple[str, ...]:
-        return ("objectives", "variables") if name in SCALABLE else ("variables",)
+        return super().options(name) if name in SCALABLE else ("variables",)
 
     def bounds(self) -> tuple[list[float], list[float]]:
         return [0.0] * self.variables, [self._upper] * self.variables

@@ -99,10 +99,6 @@ class RWMOP(Benchmark):
         self.variables, self.integers = len(design.lower), design.integers
         self.reference_point = design.reference_point
 
-    @classmethod
-    def options(cls, name: str) -> tuple[str, ...]:
-        return ()
-
     def bounds(self) -> tuple[list[float], list[float]]:
         return DESIGNS[self.number].lower, DESIGNS[self.number].upper
 

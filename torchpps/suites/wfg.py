@@ -20,7 +20,7 @@ class WFG(Benchmark):
     names = tuple(f"wfg{number}" for number in range(1, 10))
 
     def __init__(
-        self, name: str, variables: int | None = None, objectives: int | None = None
+        self, name: str, objectives: int | None = None, variables: int | None = None
     ) -> None:
         super().__init__(name)
         m = self.objectives = self.checked_count("objectives", objectives, usual=3, least=2)
@@ -32,10 +32,6 @@ class WFG(Benchmark):
             )
         self._upper = Column(self.bounds()[1])
         self._optima = Column(OPTIMUM * upper for upper in self.bounds()[1][m - 1 :])
-
-    @classmethod
-    def options(cls, name: str) -> tuple[str, ...]:
-        return ("objectives", "variables")
 
     def bounds(self) -> tuple[list[float], list[float]]:
         return [0.0] * self.variables, [2.0 * (j + 1) for j in range(self.variables)]
