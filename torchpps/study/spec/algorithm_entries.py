@@ -1,8 +1,9 @@
 """The `algorithms` of a study, with sweeps expanded."""
 
 import typing
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def expand_algorithms(
         elif parameters:
             what = "of pymoo" if is_pymoo(defined) else "a function"
             raise ValueError(f"{name} is {what}; give {min(parameters)} to its constructor")
-        for chosen, swept in sweep(parameters, _tuple_test(kind)):
+        for chosen, swept in sweep(parameters, partial(_is_one_value, kind)):
             shared = {"population": population} if population and takes_population else {}
             recipe = AlgorithmRecipe(plain.source, shared | chosen, takes_population)
             with error_context(label or name):
@@ -79,14 +80,10 @@ def _varied_parameters(given: Any, objects: Sequence[Algorithm]) -> list[str]:
     return [key for one in alike[:1] for key in one if any(x[key] != one[key] for x in alike)]
 
 
-def _tuple_test(kind: type) -> Callable[[str, list[Any]], bool]:
-    """A test of whether a list is one value of a tuple field of `kind`, and so not a sweep."""
-
-    def is_one_value(key: str, value: list[Any]) -> bool:
-        declared = _depth_of_type(field_type(kind, key))
-        return _depth(value) <= max(declared, _depth(getattr(kind, key, None)))
-
-    return is_one_value
+def _is_one_value(kind: type, key: str, value: list[Any]) -> bool:
+    """Whether a list is one value of a tuple field of `kind`, and so not a sweep."""
+    declared = _depth_of_type(field_type(kind, key))
+    return _depth(value) <= max(declared, _depth(getattr(kind, key, None)))
 
 
 def _depth(value: Any) -> int:

@@ -15,6 +15,7 @@ from torchpps.problem.problem import Problem
 from torchpps.validation import unknown_name
 
 Item = TypeVar("Item")
+Combination = tuple[dict[str, Any], dict[str, Any]]  # All the values, and the swept ones.
 _LONGEST_LABEL = 200
 STUDY_KEYS = (
     "problems",
@@ -101,8 +102,8 @@ def checked_label(label: Any) -> str:
 
 def sweep(
     values: dict[str, Any], is_one_value: Callable[[str, list[Any]], bool]
-) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    """For each combination of the lists among `values`: all the values, and the swept ones."""
+) -> Iterator[Combination]:
+    """Each combination of the lists among `values`."""
     lists = {k: v for k, v in values.items() if isinstance(v, list) and not is_one_value(k, v)}
     for key, choices in lists.items():
         if not choices:

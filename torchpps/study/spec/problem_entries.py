@@ -1,5 +1,6 @@
 """The `problems` of a study, with suites and sweeps expanded."""
 
+import hashlib
 import inspect
 import itertools
 import json
@@ -10,10 +11,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
+from torchpps.files.columns import default_objective_names
+from torchpps.files.tables import read_points, read_table
 from torchpps.interop.pools import ending_pools
 from torchpps.interop.script import read_script
-from torchpps.problem.problem import Problem, describe, function_of, known_front
+from torchpps.problem.parameters import as_text, as_values, is_shown_whole
+from torchpps.problem.problem import Problem, describe, function_of, known_front, with_front
 from torchpps.study.spec.entries import (
+    Combination,
     add_once,
     check_keys,
     checked_label,
@@ -24,7 +32,6 @@ from torchpps.study.spec.entries import (
     parsed_entries,
     sweep,
 )
-from torchpps.study.spec.parameter_sweep import label_text, sweep_parameters
 from torchpps.study.spec.recipes import ProblemRecipe
 from torchpps.study.spec.serialized import SerializedObject
 from torchpps.suites import SUITES, get_problem, unknown_problem
@@ -60,6 +67,23 @@ def expand_problems(entries: Any, folder: Path) -> dict[str, ProblemEntry]:
     return found
 
 
+def given_front(given: Any, problem: Problem, objectives: int | None) -> Tensor:
+    """An entry's front, from a file or an array. `objectives` is None if it is not known yet."""
+    if isinstance(given, os.PathLike):
+        given = read_points(given, problem.objective_names or _usual_names(given, objectives))
+    front = with_front(problem, given).pareto_front()
+    if objectives not in (None, front.shape[1]):
+        raise ValueError(f"it has {front.shape[1]} columns; give one for each of {objectives}")
+    return front
+
+
+def _usual_names(file: os.PathLike[str], objectives: int | None) -> list[str]:
+    if objectives is not None:
+        return default_objective_names(None, objectives)
+    table = read_table(file)
+    return default_objective_names(table.header, len(table.rows[0].cells))
+
+
 def _expanded(
     given: str | Problem, label: str | None, values: dict[str, Any], folder: Path
 ) -> Iterator[tuple[str, ProblemEntry]]:
@@ -88,7 +112,7 @@ def _expanded(
                 stem = label_with(f"{label} {recipe.name}" if suite else label, swept)
             for parameters, varied in variants:
                 shown = parameters if label is None else varied
-                words = [stem, *(f"{key}={label_text(parameters[key])}" for key in shown)]
+                words = [stem, *(f"{key}={_label_text(parameters[key])}" for key in shown)]
                 own = replace(recipe, parameters=parameters)
                 yield " ".join(words), ProblemEntry(own, *sizes, front, label is not None)
 
@@ -100,7 +124,7 @@ def _take_count(options: dict[str, Any], key: str, least: int) -> int | None:
 
 def _take_parameters(
     given: str | Problem, name: str, values: dict[str, Any], folder: Path
-) -> list[tuple[dict[str, Any], list[str]]]:
+) -> list[Combination]:
     """Removes the problem's parameters from `values`, and sweeps them. Refuses unknown keys."""
     grouped = values.pop("parameters", {})
     if not isinstance(grouped, Mapping):
@@ -108,20 +132,41 @@ def _take_parameters(
     beside = {key: values.pop(key) for key in list(values) if key not in _PROBLEM_KEYS}
     is_built_in = isinstance(given, str) and not is_file(given)
     if not (grouped or beside) and (is_built_in or "population" not in values):
-        return [({}, [])]
+        return [({}, {})]
     if is_built_in:
         check_keys(name, beside, _PROBLEM_KEYS)
         raise ValueError(f"{name}: a built-in problem has no parameters; put options beside it")
     recipe = _problem_recipe(given, {}, folder)
     with ending_pools(recipe.source):
-        declared = recipe.build().parameters
+        problem = recipe.build()
+    declared = problem.parameters
     if "population" in values.keys() & declared.keys() - grouped.keys():
         beside["population"] = values.pop("population")  # It is the problem's own parameter.
     check_keys(name, beside, [*declared, *_PROBLEM_KEYS, "parameters"])
     if twice := beside.keys() & grouped.keys():
         raise ValueError(f"{name} is given {min(twice)} twice; keep one")
     with error_context(name):
-        return list(sweep_parameters(declared, {**beside, **grouped}))
+        return _sweep_parameters(problem, {**beside, **grouped})
+
+
+def _sweep_parameters(problem: Problem, given: dict[str, Any]) -> list[Combination]:
+    """As JSON has the values. A list is a sweep if it has one axis more than its parameter."""
+    declared = problem.parameters
+
+    def is_one_value(name: str, value: list[Any]) -> bool:
+        return name not in declared or np.ndim(value) != declared[name].ndim + 1
+
+    listed = {name: as_values(name, value).tolist() for name, value in given.items()}
+    combinations = list(sweep(listed, is_one_value))
+    problem.with_parameters(**combinations[0][0])  # It refuses another name or shape.
+    return combinations
+
+
+def _label_text(value: Any) -> str:
+    """A large array is told from others by a digest."""
+    if is_shown_whole(value):
+        return as_text(value)
+    return f"array-{hashlib.sha256(json.dumps(value).encode()).hexdigest()[:8]}"
 
 
 def _problem_recipe(given: str | Problem, options: dict[str, Any], folder: Path) -> ProblemRecipe:

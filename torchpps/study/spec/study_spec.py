@@ -34,8 +34,7 @@ from torchpps.study.spec.entries import (
     error_context,
     labels_in_use,
 )
-from torchpps.study.spec.front_file import given_front
-from torchpps.study.spec.problem_entries import ProblemEntry, expand_problems
+from torchpps.study.spec.problem_entries import ProblemEntry, expand_problems, given_front
 from torchpps.study.spec.recipes import AlgorithmRecipe, ProblemRecipe
 from torchpps.study.storage.folder import has_cells
 from torchpps.validation import dtype_name
