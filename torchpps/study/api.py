@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from torchpps.results.result import Result
 from torchpps.study.execution.runner import check_workers, run_cells
 from torchpps.study.spec.study_spec import make_spec
 from torchpps.study.storage.folder import Row, StudyFolder
+from torchpps.user_warnings import warn
 
 
 class Study:
@@ -132,7 +132,7 @@ def run_study(
         compare_objects=compare_objects,
     )
     for failure in failures.values():
-        warnings.warn(failure, RuntimeWarning, stacklevel=3)
+        warn(failure)
     return Study(path, failures, spec.aliases)
 
 

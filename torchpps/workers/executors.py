@@ -1,6 +1,5 @@
 """Runs a batch of calls through an executor."""
 
-import contextlib
 import functools
 import queue
 import time
@@ -9,10 +8,8 @@ from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from typing import Any
 
 from torchpps.workers.calls import Call, Finished
+from torchpps.workers.interrupts import SECONDS_A_WAIT, next_item
 from torchpps.workers.record import Key
-
-# On Windows, Ctrl-C does not end a wait that has no limit.
-_SECONDS_A_WAIT = 0.2
 
 
 def standard(executor: Any) -> Any:
@@ -65,11 +62,7 @@ def call_together(
         done.set_result(None)
 
     def await_one() -> None:
-        while True:
-            with contextlib.suppress(queue.Empty):
-                error = endings.get(timeout=_SECONDS_A_WAIT)
-                break
-        if error is not None:
+        if (error := next_item(endings)) is not None:
             raise error
 
     size, under_way = size_of(executor), 0
@@ -96,7 +89,7 @@ def call_together(
         if size is None:
             for future in reversed(futures.copy()):
                 future.cancel()
-        while wait(settled, _SECONDS_A_WAIT).not_done:
+        while wait(settled, SECONDS_A_WAIT).not_done:
             pass
     # Dask blames every call that a dead worker held, so each is tried again on its own.
     for key in blamed:
@@ -105,6 +98,5 @@ def call_together(
 
 def _worker_death(future: Future[Any]) -> Exception | None:
     error = future.exception()
-    return (
-        error if isinstance(error, Exception) and type(error).__name__ == "KilledWorker" else None
-    )
+    is_death = type(error).__name__ == "KilledWorker"
+    return error if is_death and isinstance(error, Exception) else None

@@ -1,13 +1,26 @@
-"""Notices a Ctrl-C that ends a solver's process, even if no KeyboardInterrupt comes of it."""
+"""Notices a Ctrl-C where no KeyboardInterrupt would come of it: in a wait, or in a solver."""
 
 import contextlib
+import queue
 import signal
 import subprocess
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+
+# On Windows, Ctrl-C does not end a wait that has no limit.
+SECONDS_A_WAIT = 0.2
+
+
+def next_item(items: queue.SimpleQueue[Item]) -> Item:
+    """Waits for one, for as long as it takes."""
+    while True:
+        with contextlib.suppress(queue.Empty):
+            return items.get(timeout=SECONDS_A_WAIT)
 
 
 class Interrupts:

@@ -1,7 +1,6 @@
 """A pymoo algorithm in a study: run seed by seed, and stored like the others."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
@@ -21,6 +20,7 @@ from torchpps.results.history import Snapshot, make_history
 from torchpps.results.result import Result, make_result
 from torchpps.results.run import Outputs, Run, Solutions, best_solutions, make_run
 from torchpps.results.value_warnings import value_warnings
+from torchpps.user_warnings import warn
 
 if TYPE_CHECKING:
     from torchpps.interop.pymoo.run import Progress
@@ -78,7 +78,7 @@ class Rival:
         history = make_history(_side_by_side(trails, met.spec.objectives), met.scoring)
         result = make_result(runs, settings, history, "budget")
         if found := "; ".join(value_warnings(result).values()):
-            warnings.warn(f"{problem.name}: {found}", RuntimeWarning, stacklevel=2)
+            warn(f"{problem.name}: {found}")
         return result
 
 
@@ -95,10 +95,8 @@ def _run(met: RivalProblem, seed: int, last: "Progress", invalid: int, sizes: Te
 
 def _snapshot(met: RivalProblem, progress: "Progress") -> Snapshot:
     """Of one run, without an axis of runs and without padding."""
-    best, shown = (
-        best_solutions(met.found(progress.optimum), met.scoring),
-        met.found(progress.population),
-    )
+    best = best_solutions(met.found(progress.optimum), met.scoring)
+    shown = met.found(progress.population)
     curves = {
         "feasible_fraction": best.f.new_tensor(progress.feasible_fraction),
         "mean_violation": mean_violation(shown.violation),

@@ -40,10 +40,8 @@ class RivalProblem:
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._problem, self._space = evaluator, evaluator.problem, evaluator.space
-        self.box, self._is_settled = (
-            (to_numpy(self._space.lower), to_numpy(self._space.upper)),
-            False,
-        )
+        self.box = to_numpy(self._space.lower), to_numpy(self._space.upper)
+        self._is_settled = False
         self.sizes: Tensor | None = None
 
     def evaluate(self, points: np.ndarray, seed: int | None = None) -> Batch:
@@ -56,11 +54,9 @@ class RivalProblem:
         searched, x = self._evaluator.decode(spread, 0)[:2]
         told = self._evaluator.evaluate(x, 0)
         points = np.where((searched == given)[0].cpu().numpy(), points, to_numpy(searched[0]))
-        spec, violation, signed = (
-            OutputSpec.of(told),
-            checked_violation(told),
-            signed_constraints(told),
-        )
+        spec = OutputSpec.of(told)
+        violation = checked_violation(told)
+        signed = signed_constraints(told)
         self._learn(spec, signed, bool(violation.isfinite().any()))
         # pymoo has one fixed tolerance, so an equality reaches it as |value| <= the problem's own.
         inequalities, equalities = signed.tensor_split([signed.shape[2] - len(spec.eq)], dim=2)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from torchpps import kernels
 from torchpps.study.execution.cluster import Cluster, local_cluster
 from torchpps.study.execution.grouping import group_cells
-from torchpps.study.execution.job import Job
-from torchpps.study.execution.local import WorkerProcesses, in_this_process
+from torchpps.study.execution.job import Job, run_job
+from torchpps.study.execution.local import WorkerProcesses
 from torchpps.study.execution.placement import jobs_and_places
 from torchpps.study.execution.progress import StudyProgress
 from torchpps.study.execution.scheduler import Outcomes, run_jobs
@@ -71,7 +71,8 @@ def _on_this_machine(cells: Sequence[Cell], progress: StudyProgress, jobs: int |
         for cell, error in unsent.items():
             progress.say(f"Running {cell} in this process: {error}")
         cells = list(unsent)
-    yield from in_this_process(group_cells(cells, 1), progress.advance)
+    for job in group_cells(cells, 1):
+        yield from zip(job, run_job(job, progress.advance), strict=True)
 
 
 def _transfer_error(cell: Cell) -> str | None:

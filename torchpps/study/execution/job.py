@@ -35,12 +35,11 @@ class CellOutcome(NamedTuple):
 
 
 Job: TypeAlias = tuple[Cell, ...]
+# It is told now and then the share of a cell that is done.
+OnProgress: TypeAlias = Callable[[Cell, float], None]
 
 
-def run_job(
-    job: Job, report: Callable[[int, float], None] = lambda index, share: None
-) -> list[CellOutcome]:
-    """Each cell's outcome. `report` is told now and then the share of a cell that is done."""
+def run_job(job: Job, report: OnProgress = lambda cell, share: None) -> list[CellOutcome]:
     usual = torch.get_default_dtype()
     torch.set_default_dtype(job[0].default_dtype)
     try:
@@ -65,7 +64,7 @@ def has_lost_cuda(job: Job) -> bool:
 class _JobRun:
     """Runs a job's cells together, and keeps each one's warnings and errors to itself."""
 
-    def __init__(self, job: Job, report: Callable[[int, float], None]) -> None:
+    def __init__(self, job: Job, report: OnProgress) -> None:
         self._job, self._report, self._due = job, report, 0.0
         self._warnings: list[dict[str, None]] = [{} for _ in job]
         self._outcomes: dict[int, CellOutcome] = {}
@@ -116,8 +115,8 @@ class _JobRun:
     def _report_progress(self, used: float) -> None:
         if (now := time.monotonic()) >= self._due:
             self._due = now + _SECONDS_BETWEEN_REPORTS
-            for index, cell in enumerate(self._job):
-                self._report(index, used / cell.settings["evaluations"])
+            for cell in self._job:
+                self._report(cell, used / cell.settings["evaluations"])
 
     @contextlib.contextmanager
     def _catching_warnings(self, index: int) -> Iterator[None]:

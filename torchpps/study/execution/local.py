@@ -1,37 +1,22 @@
-"""Runs jobs on this machine: in this process, or in worker processes that never outlive it."""
+"""The backend for this machine: worker processes that never outlive this one."""
 
-import contextlib
 import os
 import queue
 import signal
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeAlias
 
 import torch
 
 from torchpps import kernels
-from torchpps.study.execution.job import CellOutcome, Job, has_lost_cuda, run_job
+from torchpps.study.execution.job import CellOutcome, Job, OnProgress, has_lost_cuda, run_job
 from torchpps.study.execution.placement import Place, threads_in
-from torchpps.study.execution.scheduler import Outcomes, Reply, Worker, WorkerLost, after_cuda_error
+from torchpps.study.execution.scheduler import Reply, Worker, WorkerLost, after_cuda_error
 from torchpps.study.spec.cell import Cell
+from torchpps.workers.interrupts import next_item
 from torchpps.workers.pool import WorkerDied, WorkerPool
 from torchpps.workers.worker import report
-
-# It is told the share of a cell that is done.
-OnProgress: TypeAlias = Callable[[Cell, float], None]
-
-# On Windows, Ctrl-C does not end a wait that has no limit.
-_SECONDS_A_WAIT = 0.2
-
-
-def in_this_process(jobs: Sequence[Job], on_progress: OnProgress) -> Outcomes:
-    def run(job: Job) -> list[CellOutcome]:
-        return run_job(job, lambda index, share: on_progress(job[index], share))
-
-    for job in jobs:
-        yield from zip(job, run(job), strict=True)
 
 
 class WorkerProcesses:
@@ -66,11 +51,10 @@ class WorkerProcesses:
             # No job was left for it, so free its memory.
             self._waiting.submit(self._pools[self._last].release_idle)
         while True:
-            with contextlib.suppress(queue.Empty):
-                subject, share = self._news.get(timeout=_SECONDS_A_WAIT)
-                if isinstance(subject, Worker):
-                    break
-                self._on_progress(subject, share)
+            subject, share = next_item(self._news)
+            if isinstance(subject, Worker):
+                break
+            self._on_progress(subject, share)
         self._last = subject
         return {subject: self._running.pop(subject).result()}
 
@@ -106,4 +90,5 @@ def _prepare() -> None:
 
 
 def _run(job: Job) -> tuple[list[CellOutcome], bool]:
-    return run_job(job, lambda *progress: report(progress)), has_lost_cuda(job)
+    # The runner's cells are other objects than these copies, so it is told their places.
+    return run_job(job, lambda cell, share: report((job.index(cell), share))), has_lost_cuda(job)

@@ -1,7 +1,6 @@
 """Runs the cells that a study's folder lacks."""
 
 import contextlib
-import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from torchpps.study.spec.cell import Cell
 from torchpps.study.spec.study_spec import StudySpec
 from torchpps.study.storage.folder import StudyFolder, file_name
 from torchpps.study.storage.store import Store, open_store
+from torchpps.user_warnings import warn
 from torchpps.validation import whole_number
 
 
@@ -51,7 +51,7 @@ def run_cells(
                         failures[cell.problem, cell.algorithm] = failure
         store.finish()
         if store.redo.labels:
-            _warn(
+            warn(
                 f"the redo of {', '.join(sorted(store.redo.labels))} is unfinished, so {out} still "
                 "shows the old results; mend the failed cells or drop them from the study"
             )
@@ -64,14 +64,10 @@ def _warn_of_missing_fronts(folder: StudyFolder, new: Sequence[Cell]) -> None:
     ran = {(cell.problem, cell.algorithm) for cell in new}
     rows = [row for row in folder.rows() if row.igd is None and (row.problem, row.algorithm) in ran]
     if names := ", ".join(dict.fromkeys(row.problem for row in rows)):
-        _warn(
+        warn(
             f"no IGD for {names}, since no true front is known. To get it, give the problem or "
             "its entry a `front`, as in Problem.from_pymoo(p, front=p.pareto_front()), and redo it"
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
 def _store_outcome(
@@ -89,7 +85,7 @@ def _store_outcome(
         trace.unlink(missing_ok=True)
     for message in outcome.warnings:
         text = message.removeprefix(f"{cell.settings['problem']['name']}: ")
-        _warn(f"{cell}: {text}")
+        warn(f"{cell}: {text}")
     return failure
 
 

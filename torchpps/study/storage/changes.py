@@ -1,7 +1,6 @@
 """Compares the stored cells with the study as it is now, before a resume."""
 
 import shlex
-import warnings
 from pathlib import Path
 
 from torchpps.algorithms import description
@@ -9,6 +8,7 @@ from torchpps.algorithms.base import Algorithm
 from torchpps.files import storage
 from torchpps.study.spec.cell import Cell
 from torchpps.study.storage.scores import StoredCell
+from torchpps.user_warnings import warn
 
 _MOST_NAMED = 3
 
@@ -29,11 +29,9 @@ def refuse_changes(path: Path, stored: dict[Cell, StoredCell], compare_objects: 
     advice = ". If they do not affect the results, pass compare_objects=False"
     _refuse(path, "code or values", objects, advice)
     if skipped:
-        warnings.warn(
+        warn(
             f"the cells in {path} are kept, but these could not be compared with what they ran "
-            f"with: {', '.join(sorted(skipped))}. If one has changed, pass redo=[LABEL]",
-            RuntimeWarning,
-            stacklevel=1,
+            f"with: {', '.join(sorted(skipped))}. If one has changed, pass redo=[LABEL]"
         )
 
 

@@ -6,7 +6,6 @@ So a table never mixes two versions of an algorithm or a problem, even after an 
 import contextlib
 import json
 import shutil
-import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 from torchpps.files import storage
 from torchpps.study.spec.cell import Cell
 from torchpps.study.storage.folder import StudyFolder, cell_files
+from torchpps.user_warnings import warn
 
 
 class Redo:
@@ -50,8 +50,7 @@ class Redo:
     def begin(self) -> None:
         """Record the redo, and keep only the waiting cells of one that is resumed."""
         for label in sorted(self._dropped):
-            message = f"{label} has changed since its unfinished redo, so that redo is dropped"
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            warn(f"{label} has changed since its unfinished redo, so that redo is dropped")
         # A repeated request starts over: the reason for it may be a change that we cannot see.
         kept = {self.cell_file(cell) for cell in self.cells if not cell.labels & self._requested}
         for file in set(self._staging.path.glob("cells/*/*")) - kept:
@@ -69,9 +68,8 @@ class Redo:
         if any(self._has_old(cell) for cell in set(self.cells) - set(waiting)):
             return False
         # A cell whose other label has left the study would be stale when that label came back.
-        for file in {
-            file for label in self.labels for file in self._old_files(label)
-        } - self._current:
+        old = {file for label in self.labels for file in self._old_files(label)}
+        for file in old - self._current:
             file.unlink()
         for cell in waiting:
             target = self._folder.cell_file(cell.problem, cell.algorithm)

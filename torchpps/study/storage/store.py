@@ -36,18 +36,15 @@ def open_store(
         raise ValueError(f"cannot redo: {unknown_name('label', label, labels)}")
     _refuse_foreign(path)
     path.mkdir(parents=True, exist_ok=True)
-    # The system releases this lock however the process ends.
-    lock = filelock.FileLock(path / _LOCK)
     try:
-        lock.acquire(timeout=0)
+        # The system releases this lock however the process ends.
+        lock = filelock.FileLock(path / _LOCK).acquire(timeout=0)
     except filelock.Timeout:
         raise ValueError(
             f"another study is running in {path}; wait for it, or choose another --out"
         ) from None
-    try:
+    with lock:
         yield Store(path, study, redo, compare_objects)
-    finally:
-        lock.release()
 
 
 class Store:
