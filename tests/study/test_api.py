@@ -9,6 +9,7 @@ import torch
 import torchpps as tp
 from tests.study.samples import MINE
 from torchpps.algorithms import description
+from torchpps.files import storage
 from torchpps.study.storage.folder import StudyFolder
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pps-auto")
@@ -252,3 +253,24 @@ def test_what_was_stored_under_an_inherited_name_resumes(study, named_file, tmp_
     before, table = cell.read_bytes(), study(named_file, Variant, seeds=1).table()
     assert (table["problem"], table["algorithm"]) == (["own"], ["pps-m2m"])
     assert [each.read_bytes() for each in tmp_path.glob("out/cells/*/*")] == [before]
+
+
+def test_a_function_that_reads_its_problem_can_be_resumed(study):
+    def sized(problem):
+        return tp.PPSM2M(population=problem.variables, regions=2)
+
+    first = study("zdt4", sized).table()["seconds"]
+    assert study("zdt4", sized).table()["seconds"].tolist() == first.tolist()
+
+
+def test_a_function_may_not_set_a_field_that_a_stored_cell_lacks(study):
+    def make(**fields):
+        return {"made": lambda problem: tp.NSGA2CDP(population=problem.variables, **fields)}
+
+    file = StudyFolder.open(study("zdt4", make())).cell_file("zdt4", "made")
+    tensors, header = storage.read(file)
+    del header["settings"]["algorithm"]["variation"]
+    file.write_bytes(storage.encode(tensors, header))
+    assert study("zdt4", make()).failures == {}
+    with pytest.raises(ValueError, match="algorithm variation was 'sbx', now 'de'"):
+        study("zdt4", make(variation="de"), compare_objects=False)

@@ -2,10 +2,12 @@
 
 import shlex
 from pathlib import Path
+from typing import Any
 
 from torchpps.algorithms import description
 from torchpps.algorithms.base import Algorithm
 from torchpps.files import storage
+from torchpps.interop.pools import ending_pools
 from torchpps.study.spec.cell import Cell
 from torchpps.study.storage.scores import StoredCell
 from torchpps.user_warnings import warn
@@ -37,12 +39,17 @@ def refuse_changes(path: Path, stored: dict[Cell, StoredCell], compare_objects: 
 
 def _changed_settings(cell: Cell, stored: StoredCell) -> list[str]:
     settings = {key: value for key, value in stored.settings.items() if key in cell.settings}
-    if isinstance(algorithm := cell.algorithm_recipe.build(), Algorithm):
-        settings["algorithm"] = settings["algorithm"] | description.set_since(
-            algorithm, settings["algorithm"]
-        )
+    if cell.settings["algorithm"].keys() - settings["algorithm"].keys():
+        settings["algorithm"] = settings["algorithm"] | _set_since(cell, settings["algorithm"])
     origin = dict.fromkeys(cell.origin) | stored.record.get("origin", {})
     return storage.differences(settings, cell.settings) or storage.differences(origin, cell.origin)
+
+
+def _set_since(cell: Cell, stored: dict[str, Any]) -> dict[str, Any]:
+    """The old values of the fields that the algorithm has gained since `stored`, and sets."""
+    with ending_pools(cell.problem_recipe.source):
+        algorithm = cell.algorithm_recipe.build(cell.problem_recipe.build())
+    return description.set_since(algorithm, stored) if isinstance(algorithm, Algorithm) else {}
 
 
 def _refuse(path: Path, what: str, changes: dict[Cell, list[str]], advice: str = "") -> None:
