@@ -35,8 +35,7 @@ if TYPE_CHECKING:
     from torchpps.algorithms.rivals.rdex import RDEx
     from torchpps.checking.algorithm import check_algorithm
     from torchpps.differentiable.losses import hypervolume_loss, igd_plus_loss
-    from torchpps.differentiable.pareto_set.learning import learn_pareto_set
-    from torchpps.differentiable.pareto_set.model import ParetoSet
+    from torchpps.differentiable.pareto_set.model import ParetoSet, learn_pareto_set
     from torchpps.differentiable.polishing import polish
     from torchpps.differentiable.sensitivity.api import sensitivity
     from torchpps.differentiable.sensitivity.result import Sensitivity
@@ -138,8 +137,7 @@ _NAMES_BY_MODULE = {
     "algorithms.rivals.nsga3": ("NSGA3",),
     "algorithms.rivals.rdex": ("RDEx",),
     "differentiable.losses": ("hypervolume_loss", "igd_plus_loss"),
-    "differentiable.pareto_set.learning": ("learn_pareto_set",),
-    "differentiable.pareto_set.model": ("ParetoSet",),
+    "differentiable.pareto_set.model": ("ParetoSet", "learn_pareto_set"),
     "differentiable.polishing": ("polish",),
     "differentiable.sensitivity.api": ("sensitivity",),
     "differentiable.sensitivity.result": ("Sensitivity",),

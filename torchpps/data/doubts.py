@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchpps.data.cells import Column
-from torchpps.data.outcomes import Outcomes
 from torchpps.data.points import Known
 from torchpps.files.columns import listed
 from torchpps.files.headings import split_limits
@@ -74,7 +73,8 @@ def other_margins(known: Known, x: Tensor, evaluation: Evaluation) -> Iterator[s
     further from it than the steepest slope between its rows could explain.
     """
     spec, problem = OutputSpec.of(evaluation), known.problem
-    if not (guessed := {i: c for s in known.sources for i, c in _plainly_named(s, spec)}):
+    placed = (pair for source in known.sources for pair in enumerate(source.constraints_of(spec)))
+    if not (guessed := {index: each.column for index, each in placed if each.is_guessed}):
         return
     old = known.at(evenly(len(known.x), _MOST_ROWS)).under(spec, torch.float64)
     span = (problem.upper - problem.lower).clamp(min=1e-300)
@@ -101,10 +101,6 @@ def other_margins(known: Known, x: Tensor, evaluation: Evaluation) -> Iterator[s
                 f"for that constraint, so the known points may be misjudged; if the column is a "
                 f'quantity, give its limit as in "{name} {">=" if kind == "ge" else "<="} 200"'
             )
-
-
-def _plainly_named(source: Outcomes, spec: OutputSpec) -> Iterator[tuple[int, Column]]:
-    return ((i, c.column) for i, c in enumerate(source.constraints_of(spec)) if c.is_guessed)
 
 
 def _counts(column: Column) -> bool:

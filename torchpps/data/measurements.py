@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchpps.data.points import Known, useful_indices
 from torchpps.data.variables import is_outside
+from torchpps.ops.points import violations
 from torchpps.problem.outputs import OutputSpec
 from torchpps.problem.problem import Problem
 from torchpps.problem.signs import flip_maximized
@@ -56,10 +57,7 @@ def measurements(known: Known, u: Tensor, spec: OutputSpec, most: int = MOST_KNO
     found, count = known.under(spec, torch.float64), len(spec.constraints)
     f, g = flip_maximized(found.f, known.problem.maximize), spec.signed(found.outputs[:, :count])
     f, g, has_failed = *(v.where(v.isfinite(), torch.nan) for v in (f, g)), known.has_failed
-    each = torch.cat(
-        [g[:, : count - len(spec.eq)], g[:, count - len(spec.eq) :].abs() - spec.tolerance], 1
-    )
-    each = each.relu().nan_to_num()
+    each, _ = violations(g.nan_to_num(), len(spec.eq), spec.tolerance)
     violation = (each / each.amax(0).clamp(min=1e-300)).sum(1).masked_fill(has_failed, torch.inf)
     if linear := known.problem.linear_constraints:  # A row far outside sets no mark to beat.
         violation = violation + linear.missed(known.x, _NEARLY_MET).any(1)

@@ -81,10 +81,8 @@ class Known:
     @functools.cached_property
     def is_inside(self) -> Tensor:
         """Which rows a run could have evaluated itself."""
-        is_inside, linear = (
-            ~is_outside(self.x, self.problem).any(1),
-            self.problem.linear_constraints,
-        )
+        is_inside = ~is_outside(self.x, self.problem).any(1)
+        linear = self.problem.linear_constraints
         return is_inside & ~linear.missed(self.x).any(1) if linear else is_inside
 
     @property

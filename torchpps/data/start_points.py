@@ -30,27 +30,22 @@ def read_start_points(initial: Any, problem: Problem, seeds: Sequence[int]) -> l
     if isinstance(initial, str | os.PathLike) and is_stored(initial):
         initial = load(initial)
     if isinstance(initial, Run):
-        found = best_of(initial)
-        if settings := initial.settings:
-            found = found._replace(x=_renumbered(found.x, settings, problem))
-        return [StartPoints(checked_points("initial", found.x, problem), found, initial)] * len(
-            seeds
-        )
+        return [_of_run(initial, best_of(initial), problem)] * len(seeds)
     if not isinstance(initial, Result):
         return [StartPoints(read_points("initial", initial, problem))] * len(seeds)
     own = {run.seed: run for run in initial if len(run.least_violated.x)}
     shared = merged(initial)
     shared = shared if len(shared.x) else together([best_of(run) for run in initial])
+    starts = ((own[s], best_of(own[s])) if s in own else (initial[0], shared) for s in seeds)
+    return [_of_run(run, found, problem, initial.scoring) for run, found in starts]
 
-    def of_run(run: Run, found: Found) -> StartPoints:
-        x = _renumbered(found.x, initial.settings, problem)
-        return StartPoints(
-            checked_points("initial", x, problem), found._replace(x=x), run, initial.scoring
-        )
 
-    return [
-        of_run(own[s], best_of(own[s])) if s in own else of_run(initial[0], shared) for s in seeds
-    ]
+def _of_run(
+    run: Run, found: Found, problem: Problem, scoring: Scoring | None = None
+) -> StartPoints:
+    if settings := run.settings:
+        found = found._replace(x=_renumbered(found.x, settings, problem))
+    return StartPoints(checked_points("initial", found.x, problem), found, run, scoring)
 
 
 def _renumbered(x: Tensor, settings: Mapping[str, Any], problem: Problem) -> Tensor:
@@ -59,10 +54,8 @@ def _renumbered(x: Tensor, settings: Mapping[str, Any], problem: Problem) -> Ten
     if len(earlier) != len(names):
         return x
     order = [earlier.index(name) for name in names] if set(earlier) == set(names) else None
-    x, choices = (
-        x[:, order or list(range(len(names)))],
-        dict(settings["problem"].get("choices", ())),
-    )
+    x = x[:, order or list(range(len(names)))]
+    choices = dict(settings["problem"].get("choices", ()))
     for index, options in named_options(problem).items():
         if was := choices.get(order[index] if order else index):
             cells = [str(was[int(place)]) for place in x[:, index].tolist() if place < len(was)]

@@ -1,19 +1,14 @@
 """One run under polish: which points move, which are dropped or added, and the budget left."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpps.differentiable.descent import Box, MovingPoints, is_valid, new_iterates
-from torchpps.differentiable.gaps import widest_gaps
 from torchpps.ops.tree import join_runs, map_tensors
-from torchpps.results.run import (
-    Found,
-    Run,
-    best_indices,
-    best_of,
-    continued,
-)
+from torchpps.results.run import Found, Run, best_indices, best_of, continued
 from torchpps.results.scoring import Scoring
 
 # A dominated point whose trust radius has shrunk to this will not get onto the front.
@@ -22,6 +17,8 @@ _NEW_SHARE = 0.1  # Of the population, in one round.
 _STEPS_TO_SETTLE = 3  # Points are added only while the budget has this many steps for all.
 # A new point that is worse than expected by this share of the front's extent is dropped.
 _MOST_EXCESS = 0.25
+# New points lie halfway from a point to a neighbour, and as far the other way.
+_SHARES = (0.5, -0.5)
 
 
 class PolishedRun:
@@ -64,7 +61,7 @@ class PolishedRun:
         )
         if most <= 0:
             return x[:0]
-        gaps = widest_gaps(f, self._tried, most, self._population)
+        gaps = _widest_gaps(f, self._tried, most, self._population)
         self._tried = np.concatenate([self._tried, gaps.f])
         self.left -= len(gaps.f)
         self._worst_expected = gaps.f + _MOST_EXCESS * np.ptp(f, axis=0)
@@ -94,3 +91,46 @@ class PolishedRun:
 
     def _select(self, which: Tensor) -> MovingPoints:
         return map_tensors(lambda values: values[which], self.iterates)
+
+
+class _Gaps(NamedTuple):
+    """Each lies `share` of the way from the front's point `start` to its point `end`."""
+
+    start: np.ndarray
+    end: np.ndarray
+    share: np.ndarray
+    f: np.ndarray  # The objectives to expect there.
+
+
+def _widest_gaps(f: np.ndarray, tried: np.ndarray, most: int, population: int) -> _Gaps:
+    """At most `most` places, each as far as can be from the front `f`, `tried` and the others.
+
+    `f` holds two or more points, minimized. A place counts only if it is about as far from the
+    rest as `population` evenly spread points would be.
+    """
+    # Imported here because it takes longer than a short run.
+    from scipy.spatial import KDTree
+
+    ideal, extent = f.min(axis=0), np.ptp(f, axis=0)
+
+    def position(values: np.ndarray) -> np.ndarray:
+        """Projected onto the plane of equal sums, so that only distance along the front counts."""
+        scaled = (values - ideal) / np.where(extent > 0, extent, 1)
+        return scaled - scaled.mean(axis=1, keepdims=True)
+
+    # Near neighbours follow the front's bends, and far ones bridge its wide gaps.
+    ranks = [1 + 2**power for power in range((len(f) - 1).bit_length())]
+    neighbours = KDTree(position(f)).query(position(f), k=ranks)[1]
+    start = np.arange(len(f)).repeat(len(ranks) * len(_SHARES))
+    end = neighbours.ravel().repeat(len(_SHARES))
+    share = np.tile(_SHARES, neighbours.size)
+    expected = f[start] + share[:, None] * (f[end] - f[start])
+
+    places = position(expected)
+    distances = KDTree(position(np.concatenate([f, tried]))).query(places)[0]
+    spacing = 0.5 * population ** (-1 / (f.shape[1] - 1))
+    chosen: list[int] = []
+    while len(chosen) < most and distances.max() > spacing:
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+    return _Gaps(start[chosen], end[chosen], share[chosen], expected[chosen])

@@ -11,15 +11,26 @@ from torch import Tensor
 from torchpps import validation
 from torchpps.differentiable import descent
 from torchpps.differentiable.descent import Box, Linearization, MovingPoints
-from torchpps.differentiable.geometry import bounds_in, discrete_variables
-from torchpps.differentiable.pairing import RELATIVE_TOLERANCE, another_problem, check_pair
-from torchpps.differentiable.placing import where_it_works
+from torchpps.differentiable.geometry import bounds_in
 from torchpps.differentiable.polished_run import PolishedRun
+from torchpps.differentiable.preflight import (
+    RELATIVE_TOLERANCE,
+    another_problem,
+    check_pair,
+    where_it_works,
+)
 from torchpps.engine import devices
 from torchpps.ops.tree import join_runs, map_tensors
-from torchpps.problem.gradients import Jacobian, differentiate
+from torchpps.problem.evaluation import signed_constraints
+from torchpps.problem.gradients import differentiate
 from torchpps.problem.outputs import outputs_of
-from torchpps.problem.problem import Problem, describe, repair_of, require_torch_function
+from torchpps.problem.problem import (
+    Problem,
+    describe,
+    discrete_variables,
+    repair_of,
+    require_torch_function,
+)
 from torchpps.problem.signs import flip_maximized
 from torchpps.problem.space import Space
 from torchpps.results.history import History, make_history, snapshots_of, with_fronts
@@ -147,14 +158,13 @@ def _count_rows(problem: Problem, runs: list[PolishedRun], device: torch.device)
         raise another_problem(f"it has {stored} objectives, not {probe.f.shape[1]}")
     if (width := runs[0].iterates.outputs.shape[1]) not in (0, outputs_of(probe).shape[1]):
         raise another_problem(f"it has {width} constraints and extras")
-    parts = [getattr(probe, name) for name in Jacobian._fields]
-    return sum(part.shape[1] for part in parts if part is not None)
+    return probe.f.shape[1] + signed_constraints(probe).shape[1]
 
 
 def _box(problem: Problem, dtype: torch.dtype) -> Box:
     lower, upper = bounds_in(problem, dtype)
     span = upper - lower
-    span[discrete_variables(problem)] = 0
+    span[list(discrete_variables(problem))] = 0
     return Box(lower, upper, span, Space(problem, dtype, lower.device).polytope)
 
 

@@ -16,8 +16,8 @@ from torchpps.engine.step import Asked, Batch, Evaluated, Plain
 from torchpps.ops import random
 from torchpps.ops.points import Points, join, padded
 from torchpps.ops.tree import map_tensors
-from torchpps.problem.evaluator import Candidates, Evaluator, Measurement, recording_gradients
-from torchpps.problem.gradients import gradient, jacobian, no_gradient
+from torchpps.problem.evaluator import Candidates, Evaluator, Measurement
+from torchpps.problem.gradients import gradient, jacobian, no_gradient, recording_gradients
 from torchpps.problem.initial_design import within_constraints
 from torchpps.problem.parameters import shared_by_instances
 from torchpps.problem.problem import Problem, repair_of, runs_outside_torch

@@ -19,7 +19,8 @@ from torchpps.engine.step import Evaluated, Plain
 from torchpps.engine.stepper import Stepper
 from torchpps.ops.tree import join_runs, split_runs
 from torchpps.problem.evaluation import Evaluation
-from torchpps.problem.evaluator import Candidates, Measurement, recording_gradients
+from torchpps.problem.evaluator import Candidates, Measurement
+from torchpps.problem.gradients import recording_gradients
 from torchpps.problem.outputs import OutputSpec
 
 Guard = Callable[[int], contextlib.AbstractContextManager[Any]]

@@ -87,19 +87,16 @@ def in_order_of(source: str, values: Any, labels: tuple[str, ...] | None, names:
     return values[..., list(_order_by_name(source, labels, tuple(names)))]
 
 
-def named_rows(source: str, given: Any, names: Sequence[str]) -> Any:
-    """The rows of `names` in a DataFrame, a Series, a dict or a list of dicts; else `given`."""
+def named_rows(source: str, given: Any, names: Sequence[str] | None) -> Any:
+    """The objectives' rows in a DataFrame, a Series, a dict or a list of dicts; else `given`.
+
+    Without `names`, the table tells how many objectives there are.
+    """
     if (table := as_columns(given)) is None:
         return given
     header, cells = table
+    names = names or default_objective_names(header, len(cells))
     return list(zip(*(cells[i] for i in match_columns(source, header, cells, names)), strict=True))
-
-
-def objective_rows(given: Any, names: Sequence[str] | None) -> Any:
-    """`named_rows` for a front, whose number of objectives may not be known yet."""
-    if (table := as_columns(given)) is None:
-        return given
-    return named_rows("front", given, names or default_objective_names(table[0], len(table[1])))
 
 
 def default_objective_names(header: Sequence[str] | None, width: int) -> list[str]:

@@ -8,7 +8,9 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
+
+import torch
 
 from torchpps.files.columns import match_columns
 from torchpps.files.decoding import decoded, without_invisible_marks
@@ -25,9 +27,6 @@ from torchpps.files.header import (
 from torchpps.files.numerals import Notation, StoredNumber, UncomputedFormula, is_number
 from torchpps.files.workbook import is_workbook, sheets
 from torchpps.user_warnings import warn
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 # What a spreadsheet would take for a formula, or for the apostrophe that writers put before one.
 FORMULA = re.compile(r"'|\s*[=+\-@]")
@@ -95,11 +94,8 @@ class Table:
         return f"{place}, column {label}{name}"
 
 
-def read_points(path: str | os.PathLike[str], names: Sequence[str]) -> "Tensor":
+def read_points(path: str | os.PathLike[str], names: Sequence[str]) -> torch.Tensor:
     """A table's points in float64: the columns headed by `names`, or else all its columns."""
-    # Imported here so that tables can be read without it.
-    import torch
-
     table = read_table(path, names)
     cells = list(zip(*(row.cells for row in table.rows), strict=True))
     columns = match_columns(str(table.path), table.header, cells, names)
@@ -148,12 +144,9 @@ def _laid_out(file: Path, expected: Expected) -> tuple[_Grid, Cells | None, list
     found: list[tuple[tuple[int, bool], _Grid, Header | None]] = []
     for grid in _grids(file, expected):
         header = named_header([row.cells for row in grid.rows], expected, grid.delimiter == _BLANKS)
-        found.append(
-            ((len(header.columns), bool(header.body)) if header else (0, False), grid, header)
-        )
-        if grid.delimiter != _SHEET and found[-1][0][0] >= len(
-            {*expected.names, *expected.further}
-        ):
+        named = len(header.columns) if header else 0
+        found.append(((named, bool(header and header.body)), grid, header))
+        if grid.delimiter != _SHEET and named >= len({*expected.names, *expected.further}):
             break
     merit, grid, header = max(found, key=lambda each: each[0])
     if header is None:

@@ -98,7 +98,7 @@ def suggest(
 
 def _allowed(cube: Cube, x: Tensor) -> Tensor:
     """The points that may be suggested in place of `x`. All that restricts them acts here."""
-    return repaired(cube.problem, repair_of(cube.problem), cube.space, x[None], True)[0]
+    return repaired(cube.problem, cube.space, x[None], True)[0]
 
 
 def _candidates(given: Any, cube: Cube) -> Tensor:

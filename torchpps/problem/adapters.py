@@ -45,25 +45,3 @@ class PointwiseRepair:
 
     def __fingerprint__(self) -> tuple[str, dict[str, Any]]:
         return "PointwiseRepair", {"function": self.function}
-
-
-@dataclass(frozen=True)
-class NamedRepair:
-    """A repair whose DataFrame, or whose Series for each point, is matched to the variables."""
-
-    repair: Callable[[Tensor], Any]
-    names: tuple[str, ...]
-
-    def __call__(self, x: Tensor) -> Any:
-        returned = self.repair(x)
-        if not isinstance(returned, list):
-            return self._in_order(returned)
-        rows = map(self._in_order, returned)
-        return [
-            row[0] if getattr(row, "shape", ()) == (1, len(self.names)) else row for row in rows
-        ]
-
-    def _in_order(self, points: Any) -> Any:
-        if isinstance(points, Tensor) or not labels_of(points):
-            return points
-        return named_points("what repair returns", points, self.names)

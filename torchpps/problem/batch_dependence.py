@@ -11,6 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchpps.files.columns import default_objective_names
 from torchpps.ops.points import Points
 from torchpps.problem.evaluation import Evaluation
 from torchpps.problem.evaluator import Evaluator
@@ -134,7 +135,7 @@ class BatchDependenceCheck:
             return None
         run, point, column = is_changed.nonzero()[0].tolist()
         constraints = [name for _, name in OutputSpec.of(evaluation).constraints]
-        numbered = [f"f{index + 1}" for index in range(evaluation.f.shape[-1])]
+        numbered = default_objective_names(None, evaluation.f.shape[-1])
         name = [*(self._evaluator.problem.objective_names or numbered), *constraints][column]
         return f"{name} of one point changed by {change[run, point, column]:.3g}"
 

@@ -20,7 +20,7 @@ from torchpps.problem.evaluation import (
     signed_constraints,
     violations,
 )
-from torchpps.problem.gradients import evaluate_with_graph
+from torchpps.problem.gradients import detached, evaluate_with_graph, recording_gradients
 from torchpps.problem.outputs import OutputSpec, flat_extras, outputs_of
 from torchpps.problem.pointwise import KnownCalls, PointwiseFunction
 from torchpps.problem.problem import (
@@ -78,8 +78,8 @@ class Evaluator:
     def __init__(self, problem: Problem, space: Space, needed_by: str) -> None:
         self.problem, self.space, self.needed_by = problem, space, needed_by
         self._placed = with_parameters_like(problem, space.lower)
-        self._repair = repair_of(problem)
-        self._may_move = self._repair is not None or space.polytope is not None
+        self._has_repair = repair_of(problem) is not None
+        self._may_move = self._has_repair or space.polytope is not None
         function = function_of(problem)
         self._benchmark: Any = function if getattr(function, "is_built_in", False) else None
         self.is_built_in = self._benchmark is not None
@@ -100,8 +100,8 @@ class Evaluator:
         if not self._may_move or not x.numel():
             return candidates
         # After the first generation the check would make the host wait for an accelerator.
-        mended = repaired(self.problem, self._repair, self.space, x, not generation or x.is_cpu)
-        if x is searched and self._repair is None:
+        mended = repaired(self.problem, self.space, x, not generation or x.is_cpu)
+        if x is searched and not self._has_repair:
             return candidates._replace(searched=mended, x=mended)
         return candidates._replace(searched=self.space.moved(searched, x, mended), x=mended)
 
@@ -139,8 +139,7 @@ class Evaluator:
                 seeds=self.seeds,
             )
         if x.requires_grad:
-            with recording_gradients():
-                return evaluate_with_graph(problem.evaluate, x, self.needed_by)
+            return evaluate_with_graph(problem.evaluate, x, self.needed_by)
         if self._benchmark is None:  # A user's function may use autograd itself.
             return detached(problem.evaluate(x))
         # A built-in one needs no copy of `x`, and its values need no checks.
@@ -214,20 +213,3 @@ def failure(spec: OutputSpec, x: Tensor) -> Evaluation:
     """The evaluation in which every point is invalid, with the graph of `x` if it has one."""
     with recording_gradients():
         return spec.failure(x)
-
-
-def detached(evaluation: Evaluation) -> Evaluation:
-    """Without the graph that a function's own parameters may have given its values."""
-    constraints = evaluation.le, evaluation.ge, evaluation.eq
-    for part in (evaluation.f, *constraints, *evaluation.extras.values()):
-        if part is not None and part.requires_grad:
-            f, outputs = evaluation.f.detach(), outputs_of(evaluation).detach()
-            return OutputSpec.of(evaluation).evaluation(f, outputs)
-    return evaluation
-
-
-@contextlib.contextmanager
-def recording_gradients() -> Iterator[None]:
-    """Even where the caller, or the engine for its speed, has switched autograd off."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield

@@ -1,12 +1,14 @@
 """A problem's gradients, and the refusal of a function that has none."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpps.problem.evaluation import Evaluation, assembled, names_of
+from torchpps.problem.evaluation import KINDS, Evaluation
+from torchpps.problem.outputs import OutputSpec, outputs_of
 
 
 class Jacobian(NamedTuple):
@@ -26,12 +28,29 @@ def no_gradient(needed_by: str, cause: str) -> ValueError:
     )
 
 
+@contextlib.contextmanager
+def recording_gradients() -> Iterator[None]:
+    """Even where the caller, or the engine for its speed, has switched autograd off."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def detached(evaluation: Evaluation) -> Evaluation:
+    """Without the graph that a function's own parameters may have given its values."""
+    constraints = evaluation.le, evaluation.ge, evaluation.eq
+    for part in (evaluation.f, *constraints, *evaluation.extras.values()):
+        if part is not None and part.requires_grad:
+            f, outputs = evaluation.f.detach(), outputs_of(evaluation).detach()
+            return OutputSpec.of(evaluation).evaluation(f, outputs)
+    return evaluation
+
+
 def evaluate_with_graph(
     evaluate: Callable[[Tensor], Evaluation], x: Tensor, needed_by: str
 ) -> Evaluation:
     """`evaluate(x)` for an `x` that requires gradients, even where the caller switched them off."""
     try:
-        with torch.enable_grad():
+        with recording_gradients():
             return evaluate(x)
     except RuntimeError as error:
         if "numpy() on Tensor that requires grad" in str(error):
@@ -43,18 +62,15 @@ def differentiate(
     evaluate: Callable[[Tensor], Evaluation], x: Tensor, needed_by: str
 ) -> tuple[Evaluation, Jacobian]:
     """The values and gradients at `x`, from one forward pass and one backward pass a row."""
-    with torch.inference_mode(False), torch.enable_grad():
+    with recording_gradients():
         x = x.detach().clone().requires_grad_()
         evaluation = evaluate_with_graph(evaluate, x, needed_by)
-        parts = {name: getattr(evaluation, name) for name in Jacobian._fields}
-        parts = {name: values for name, values in parts.items() if values is not None}
-        rows = {name: jacobian(values, [x], needed_by, name) for name, values in parts.items()}
-    detached = {name: values.detach() for name, values in parts.items()}
-    extras = {name: values.detach() for name, values in evaluation.extras.items()}
-    return (
-        assembled(detached, extras, evaluation.tolerance, names_of(evaluation)),
-        Jacobian(rows["f"], rows.get("le"), rows.get("ge"), rows.get("eq")),
-    )
+        rows = {
+            kind: jacobian(values, [x], needed_by, kind)
+            for kind in KINDS
+            if (values := getattr(evaluation, kind)) is not None
+        }
+    return detached(evaluation), Jacobian(rows["f"], rows.get("le"), rows.get("ge"), rows.get("eq"))
 
 
 def find_gradient(values: Tensor, leaves: Sequence[Tensor]) -> Tensor | None:

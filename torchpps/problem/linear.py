@@ -76,7 +76,7 @@ class LinearConstraints:
 def checked_linear_constraints(
     given: Any, names: Sequence[str], lower: Tensor, upper: Tensor, kinds: Mapping[int, str]
 ) -> LinearConstraints | None:
-    """`kinds` says, by index, what each variable is that is not a real number."""
+    """`kinds` are the problem's `discrete_variables`."""
     if not (listed := given if isinstance(given, list | tuple) else [given] * (given is not None)):
         return None
     bounds, rows = (lower.numpy(), upper.numpy()), []

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import json
 import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
@@ -15,13 +16,12 @@ from torch import Tensor
 
 from torchpps.problem.adapters import to_numpy
 from torchpps.problem.blocks import Shape, element_names
-from torchpps.problem.calls import PointwiseCall, has_worked, parsed
-from torchpps.problem.evaluation import Evaluation
-from torchpps.problem.outputs import OutputSpec
+from torchpps.problem.evaluation import Evaluation, matched, without_texts
+from torchpps.problem.outputs import OutputSpec, outputs_of
 from torchpps.user_warnings import warn
 from torchpps.validation import real_number, whole_number
 from torchpps.workers import executors
-from torchpps.workers.calls import Finished
+from torchpps.workers.calls import Call, Finished
 from torchpps.workers.dispatcher import Dispatcher
 from torchpps.workers.record import CallRecord, Entry, Key
 from torchpps.workers.transfer import Unpacking
@@ -44,6 +44,30 @@ class KnownCalls(NamedTuple):
 
     rows: dict[bytes, int]
     values: Callable[[OutputSpec], np.ndarray]
+
+
+@dataclass(frozen=True)
+class _PointwiseCall(Call):
+    """Turns what the function returns for one point into an entry of the record."""
+
+    objective_names: Sequence[str] | None
+
+    def finished(self, key: Key, returned: Any, started: float, ended: float) -> Finished:
+        pieces = returned if isinstance(returned, list | tuple) else [returned]
+        if any(piece is None for piece in pieces):
+            return Finished(Entry(*key, "", b""), started, ended)
+        no_batch = torch.empty(0, dtype=torch.float64, device="cpu")
+        numbers, texts = without_texts(returned)
+        one = matched(numbers, no_batch, objective_names=self.objective_names)
+        values = to_numpy(torch.cat([one.f, outputs_of(one)])).tobytes()
+        entry = Entry(
+            *key, _written(OutputSpec.of(one)), values, texts=json.dumps(texts) if texts else ""
+        )
+        returned_lists = len(pieces) > 1 and isinstance(pieces[-1], list | tuple)
+        return Finished(entry, started, ended, _has_worked(entry), returned_lists)
+
+    def has_worked(self, entry: Entry) -> bool:
+        return _has_worked(entry)
 
 
 @dataclass(frozen=True)
@@ -88,7 +112,7 @@ class PointwiseFunction:
         shapes = self.parameter_shapes
         function = Unpacking(self.function, len(self.names), shapes) if shapes else self.function
         names = [*self.names, *(each for pair in shapes for each in element_names(*pair))]
-        call = PointwiseCall(function, self.forgives_errors, names, self.objective_names)
+        call = _PointwiseCall(function, self.forgives_errors, names, self.objective_names)
         return Dispatcher(call, self.executor, self.workers, self.timeout, record, deadline)
 
     def __call__(self, x: Tensor, /, **parameters: Tensor) -> Evaluation:
@@ -161,10 +185,10 @@ class PointwiseFunction:
     def _known_entry(self, key: Key, row: int, batch: Iterable[Entry | None]) -> Entry | None:
         """None until a call has worked, since only that shows what the function returns."""
         recorded = self.record.entries() if self.record and not self.record.is_full else ()
-        model = next(filter(has_worked, itertools.chain(filter(None, batch), recorded)), None)
+        model = next(filter(_has_worked, itertools.chain(filter(None, batch), recorded)), None)
         if model is None or self.known is None:
             return None
-        return Entry(*key, model.spec, self.known.values(parsed(model.spec))[row].tobytes())
+        return Entry(*key, model.spec, self.known.values(_parsed(model.spec))[row].tobytes())
 
     def _recorded_tolerance(self) -> float | None:
         """That of the first call in the record that worked and had equalities."""
@@ -191,9 +215,9 @@ def common_spec(entries: Iterable[Entry], objectives: int) -> OutputSpec:
     """What the calls that worked returned. A failed call may return less, or nothing."""
     working, fullest = None, OutputSpec(objectives)
     for entry in entries:
-        if not entry.spec or (spec := parsed(entry.spec)) is working:
+        if not entry.spec or (spec := _parsed(entry.spec)) is working:
             continue
-        if not has_worked(entry):
+        if not _has_worked(entry):
             is_fuller = spec.objectives >= objectives and spec.width >= fullest.width
             fullest = spec if is_fuller else fullest
         elif working is None:
@@ -211,16 +235,16 @@ def evaluation_of(entries: Sequence[Entry], spec: OutputSpec) -> Evaluation:
     """The calls' values in float64, with NaN for those that returned no `spec`."""
     values = np.full((len(entries), spec.objectives + spec.width), np.nan)
     for row, entry in zip(values, entries, strict=True):
-        if entry.spec and parsed(entry.spec).has_columns_of(spec):
+        if entry.spec and _parsed(entry.spec).has_columns_of(spec):
             row[:] = np.frombuffer(entry.returned)
     return spec.evaluation(*torch.from_numpy(values).tensor_split([spec.objectives], dim=1))
 
 
 def _tolerance_of(entry: Entry) -> float | None:
     """None where it decides nothing: without equalities, or for a call that failed."""
-    if not entry.spec or not (spec := parsed(entry.spec)).eq:
+    if not entry.spec or not (spec := _parsed(entry.spec)).eq:
         return None
-    return spec.tolerance if has_worked(entry) else None
+    return spec.tolerance if _has_worked(entry) else None
 
 
 def _check_tolerance(tolerance: float, recorded: float | None) -> None:
@@ -229,3 +253,22 @@ def _check_tolerance(tolerance: float, recorded: float | None) -> None:
             f"the function returned tolerance={tolerance}, but its earlier calls had {recorded}; "
             "keep that tolerance, or start a new run without the old checkpoint"
         )
+
+
+def _has_worked(entry: Entry) -> bool:
+    """Whether the call gave finite objectives, and no constraint that is NaN."""
+    if not entry.spec:
+        return False
+    spec, values = _parsed(entry.spec), np.frombuffer(entry.returned)
+    constraints = values[spec.objectives :][: len(spec.constraints)]
+    return bool(np.isfinite(values[: spec.objectives]).all()) and not np.isnan(constraints).any()
+
+
+@functools.lru_cache(maxsize=64)
+def _parsed(text: str) -> OutputSpec:
+    return OutputSpec.from_json(json.loads(text))
+
+
+@functools.lru_cache(maxsize=64)
+def _written(spec: OutputSpec) -> str:
+    return json.dumps(spec)

@@ -2,9 +2,10 @@
 
 import copy
 import functools
+import itertools
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -14,20 +15,14 @@ import torch
 from torch import Tensor, nn
 
 from torchpps.files.arrays import plain_array
-from torchpps.files.columns import objective_rows
+from torchpps.files.columns import named_rows
 from torchpps.interop.pymoo.problem import PymooFunction
-from torchpps.problem.adapters import NamedRepair, NumpyFunction, PointwiseRepair, named_points
-from torchpps.problem.bounds import (
-    as_list,
-    checked_bounds,
-    checked_indices,
-    checked_names,
-    checked_variable_names,
-)
+from torchpps.problem.adapters import NumpyFunction, PointwiseRepair, named_points
 from torchpps.problem.evaluation import Evaluation, Values, matched
 from torchpps.problem.gradients import Jacobian, differentiate, no_gradient
 from torchpps.problem.linear import checked_linear_constraints
 from torchpps.problem.module_function import ModuleFunction
+from torchpps.problem.names import checked_indices, checked_names, checked_variable_names
 from torchpps.problem.parameters import (
     Parameters,
     as_text,
@@ -39,8 +34,8 @@ from torchpps.problem.parameters import (
 )
 from torchpps.problem.pointwise import PointwiseFunction, checked_workers
 from torchpps.problem.variables import (
-    bounds_with_choices,
     check_bounds_of_kinds,
+    checked_bounds,
     checked_choices,
     checked_permutations,
 )
@@ -106,28 +101,24 @@ class Problem:
         if not isinstance(name, str) or not name:
             raise TypeError(f"name must be a non-empty string, got {name!r}")
         self.name = name
-        lower, upper = as_list("lower", lower), as_list("upper", upper)
+        lower, upper = _as_list("lower", lower), _as_list("upper", upper)
         self.variable_names = names = checked_variable_names(lower, upper, variable_names)
         self.choices = checked_choices(choices, names)
-        lower, upper = bounds_with_choices(lower, upper, self.choices)
         self.permutations = checked_permutations(permutations, names, self.choices)
-        ordered = {index: len(group) for group in self.permutations for index in group}
-        for index, count in ordered.items():
-            lower[index], upper[index] = 0, count - 1
-        self.lower, self.upper = checked_bounds(lower, upper, names)
+        self.lower, self.upper = checked_bounds(
+            lower, upper, names, self.choices, self.permutations
+        )
         self.objective_names = checked_names("objective_names", objective_names)
         self.maximize = checked_indices("maximize", maximize, self.objective_names or None)
         # A choice or a place in an ordering is searched as such, whatever else is said of it.
-        special = self.choices.keys() | ordered.keys()
+        special = set(self.choices).union(*self.permutations)
         self.integers, self.log = (
             tuple(i for i in checked_indices(kind, given, names) if i not in special)
             for kind, given in (("integers", integers), ("log", log))
         )
         check_bounds_of_kinds(self.lower, self.upper, self.variable_names, self.integers, self.log)
-        kinds = dict.fromkeys(self.integers, "an integer") | dict.fromkeys(self.choices, "a choice")
-        kinds |= dict.fromkeys(ordered, "part of a permutation")
         self.linear_constraints = checked_linear_constraints(
-            linear_constraints, names, self.lower, self.upper, kinds
+            linear_constraints, names, self.lower, self.upper, discrete_variables(self)
         )
         self.noisy = flag("noisy", noisy)
         self.reference_point = (
@@ -135,7 +126,7 @@ class Problem:
             if reference_point is None
             else tuple(
                 real_number("reference_point", v)
-                for v in as_list("reference_point", reference_point)
+                for v in _as_list("reference_point", reference_point)
             )
         )
         self._function = function
@@ -305,7 +296,7 @@ class Problem:
         if self._front is None:
             raise ValueError(f"{self.name} has no known front; give it one with Problem(front=...)")
         given = self._front() if callable(self._front) else self._front
-        given = objective_rows(given, self.objective_names)
+        given = named_rows("front", given, self.objective_names)
         front = (
             given.detach().cpu()
             if isinstance(given, Tensor)
@@ -348,14 +339,22 @@ def require_problem(problem: Any) -> None:
         )
 
 
+def discrete_variables(problem: Problem) -> dict[int, str]:
+    """By index, what each variable is that is not a real number, in the words of a message."""
+    return (
+        dict.fromkeys(problem.integers, "an integer")
+        | dict.fromkeys(problem.choices, "a choice")
+        | dict.fromkeys(itertools.chain(*problem.permutations), "part of a permutation")
+    )
+
+
 def function_of(problem: Problem) -> Callable[..., Evaluation | Values] | None:
     return problem._function
 
 
 def repair_of(problem: Problem) -> Callable[[Tensor], Any] | None:
     """The repair, as a function of a tensor `(points, variables)`."""
-    repair = problem._repair
-    return None if repair is None else NamedRepair(repair, problem.variable_names)
+    return problem._repair
 
 
 def with_pointwise(problem: Problem, **fields: Any) -> Problem:
@@ -427,7 +426,7 @@ def may_need_gpu(problem: Problem) -> bool:
 
 
 def require_torch_function(problem: Problem, needed_by: str) -> None:
-    """Refuse, for `user`, a function that is known to have no gradient without calling it."""
+    """Refuses a function that is known to have no gradient without calling it."""
     if runs_outside_torch(problem):
         raise no_gradient(needed_by, "its function runs outside torch")
 
@@ -465,6 +464,16 @@ def check_objective_count(problem: Problem, objectives: int) -> None:
         given = getattr(problem, option)
         if given is not None and len(given) != objectives:
             raise ValueError(f"{option} has {len(given)} values, but f has {objectives} objectives")
+
+
+def _as_list(argument: str, bound: Any) -> list[Any]:
+    values = bound.tolist() if hasattr(bound, "tolist") else bound
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise TypeError(f"{argument} must be a list of numbers, got {bound!r}")
+    listed = list(values)
+    if not listed:
+        raise ValueError(f"{argument} is empty; give it its numbers")
+    return listed
 
 
 def _as_points(x: Tensor | np.ndarray | Sequence[Any], names: Sequence[str]) -> Tensor:

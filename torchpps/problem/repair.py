@@ -1,38 +1,34 @@
 """Applies a problem's linear constraints and its `repair`, and holds the repair to the rules."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpps.files.arrays import labels_of
 from torchpps.ops.points import take_rows
+from torchpps.problem.adapters import named_points
 from torchpps.problem.blocks import as_tensor
-from torchpps.problem.problem import Problem
+from torchpps.problem.problem import Problem, repair_of
 from torchpps.problem.space import Space
 
 # Rounding in the repair may leave a point this share of a bound's size off what is allowed.
 _SLACK = 1e-6
 
 
-def repaired(
-    problem: Problem,
-    repair: Callable[[Tensor], Any] | None,
-    space: Space,
-    x: Tensor,
-    is_checked: bool,
-) -> Tensor:
-    """The user's `x`, `(runs, points, variables)`, after the linear constraints and `repair`.
+def repaired(problem: Problem, space: Space, x: Tensor, is_checked: bool) -> Tensor:
+    """The user's `x`, `(runs, points, variables)`, after the linear constraints and the repair.
 
     A point for which it gives NaN, as 0 / 0 does for weights, makes way for a copy of another.
     """
     x = space.confined(x)
-    if repair is None:
+    if (repair := repair_of(problem)) is None:
         return x
     flat = x.flatten(0, 1)
     with torch.no_grad():
-        mended = _as_points(repair(flat.clone()), flat).reshape(x.shape)
+        mended = _as_points(repair(flat.clone()), flat, problem.variable_names).reshape(x.shape)
     is_usable = mended.isfinite().all(-1)
     places = torch.arange(x.shape[1], device=x.device)
     mended = take_rows(mended, places.where(is_usable, is_usable.long().argmax(1, keepdim=True)))
@@ -42,7 +38,12 @@ def repaired(
     return space.confined(allowed)
 
 
-def _as_points(returned: Any, like: Tensor) -> Tensor:
+def _as_points(returned: Any, like: Tensor, names: Sequence[str]) -> Tensor:
+    if isinstance(returned, list):
+        rows = (_in_order(row, names) for row in returned)
+        returned = [row[0] if getattr(row, "shape", ()) == (1, len(names)) else row for row in rows]
+    else:
+        returned = _in_order(returned, names)
     if isinstance(returned, list | tuple) and len(returned):
         if all(isinstance(row, Tensor) for row in returned):
             returned = torch.stack(list(returned))
@@ -59,6 +60,13 @@ def _as_points(returned: Any, like: Tensor) -> Tensor:
             f"{tuple(like.shape)}; return every variable of every point"
         )
     return points.detach().to(like.dtype).to(like.device)
+
+
+def _in_order(points: Any, names: Sequence[str]) -> Any:
+    """The labels of a DataFrame or a Series are matched to the variables."""
+    if isinstance(points, Tensor) or not labels_of(points):
+        return points
+    return named_points("what repair returns", points, names)
 
 
 def _check(problem: Problem, mended: Tensor, allowed: Tensor) -> None:

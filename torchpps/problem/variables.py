@@ -1,4 +1,4 @@
-"""The kinds of variable beyond the plain real one, and their checks."""
+"""Checks of a problem's variables: their bounds, and their kinds beyond the plain real one."""
 
 import itertools
 import math
@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchpps.problem.bounds import index_of
+from torchpps.problem.names import index_of
 from torchpps.user_warnings import warn
 
 # A catalogue's numbers in rising order, or else the names of unordered options.
@@ -68,25 +69,53 @@ def _is_list(given: Any) -> bool:
     return isinstance(given, Iterable) and not isinstance(given, str | set | Mapping)
 
 
-def bounds_with_choices(
-    lower: list[Any], upper: list[Any], choices: Mapping[int, Options]
-) -> tuple[list[Any], list[Any]]:
-    """The bounds, with those of each variable in `choices` set to its first and last option."""
-    lows, highs = list(lower), list(upper)
-    for index, options in choices.items():
-        if not is_catalogue(options):
-            lows[index], highs[index] = 0, len(options) - 1
-            continue
-        low = options[0] if lows[index] is None else lows[index]
-        high = options[-1] if highs[index] is None else highs[index]
-        # Bounds that went through float32 may lie a hair inside.
-        if low - options[0] > 1e-6 * abs(low) or options[-1] - high > 1e-6 * abs(high):
-            raise ValueError(
-                f"choices[{index}] runs from {options[0]:g} to {options[-1]:g}, beyond the bounds "
-                f"[{float(low):g}, {float(high):g}]; drop those values, or give None as the bounds"
-            )
-        lows[index], highs[index] = options[0], options[-1]
-    return lows, highs
+def checked_bounds(
+    lower: list[Any],
+    upper: list[Any],
+    names: Sequence[str],
+    choices: Mapping[int, Options],
+    permutations: Sequence[Sequence[int]],
+) -> tuple[Tensor, Tensor]:
+    """As float64 tensors on the CPU. Choices and permutations set their own variables' bounds."""
+    group_sizes = {index: len(group) for group in permutations for index in group}
+    pairs = []
+    for index, (low, high) in enumerate(zip(lower, upper, strict=True)):
+        if index in choices:
+            low, high = _bounds_of_choice(index, choices[index], low, high)
+        elif index in group_sizes:
+            low, high = 0, group_sizes[index] - 1
+        variable = f"variable {index} ({names[index]})"
+        low, high = _finite("lower", low, variable), _finite("upper", high, variable)
+        if low > high:
+            raise ValueError(f"lower is above upper for {variable}: {low} > {high}; swap them")
+        pairs.append((low, high))
+    both = torch.tensor(pairs, dtype=torch.float64, device="cpu").T.contiguous()
+    return both[0], both[1]
+
+
+def _bounds_of_choice(index: int, options: Options, low: Any, high: Any) -> tuple[Any, Any]:
+    """The first and last option, which must lie within any bounds that were given."""
+    if not is_catalogue(options):
+        return 0, len(options) - 1
+    low = options[0] if low is None else low
+    high = options[-1] if high is None else high
+    # Bounds that went through float32 may lie a hair inside.
+    if low - options[0] > 1e-6 * abs(low) or options[-1] - high > 1e-6 * abs(high):
+        raise ValueError(
+            f"choices[{index}] runs from {options[0]:g} to {options[-1]:g}, beyond the bounds "
+            f"[{float(low):g}, {float(high):g}]; drop those values, or give None as the bounds"
+        )
+    return options[0], options[-1]
+
+
+def _finite(argument: str, value: Any, variable: str) -> float:
+    try:
+        number = math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{argument} is {value!r} for {variable}; give a finite number")
+    return number
 
 
 def check_bounds_of_kinds(

@@ -11,8 +11,8 @@ from torchpps.files.arrays import labels_of
 from torchpps.files.columns import in_order_of
 from torchpps.files.storage import PathLike
 from torchpps.metrics.indicators import as_array
-from torchpps.problem.bounds import index_of
 from torchpps.problem.evaluation import Evaluation
+from torchpps.problem.names import index_of
 from torchpps.results import display, export
 from torchpps.results.columns import ColumnNames, Columns
 from torchpps.results.display import GAP, abridged, shown

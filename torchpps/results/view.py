@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpps.metrics.indicators import as_array
-from torchpps.problem.bounds import index_of
+from torchpps.problem.names import index_of
 from torchpps.results.columns import ColumnNames, Columns
 from torchpps.results.history import History
 from torchpps.results.run import Found

@@ -12,6 +12,7 @@ from torchpps.differentiable.pareto_set.experts import Experts, features_of
 from torchpps.differentiable.pareto_set.feasibility import Projected
 from torchpps.differentiable.pareto_set.scalarizing import achievement
 from torchpps.differentiable.pareto_set.scaling import ObjectiveScale, ParameterScale, ScaledProblem
+from torchpps.problem.gradients import recording_gradients
 from torchpps.problem.signs import flip_maximized
 
 # The most designs that are projected together, which bounds the memory of their Jacobians.
@@ -62,7 +63,7 @@ class Mixture:
             return achievement(shortfall, weights).nan_to_num(torch.finfo(f.dtype).max)
 
         # The projection needs the problem's gradients even where the caller has switched them off.
-        with torch.inference_mode(False), torch.enable_grad():
+        with recording_gradients():
             u, rows = scaled.clip(start.detach().nan_to_num()), rows.detach().clone()
             is_wanted = torch.ones_like(u[..., 0], dtype=torch.bool)
             if len(self.experts) > 1:

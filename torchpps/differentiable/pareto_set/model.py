@@ -1,28 +1,41 @@
-"""The learned Pareto set as a module."""
+"""The learned Pareto set as a module, and the function that fits one to results."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchpps import validation
+from torchpps.differentiable.geometry import as_row, by_name
 from torchpps.differentiable.pareto_set.archive import Archive
 from torchpps.differentiable.pareto_set.experts import Experts
 from torchpps.differentiable.pareto_set.mixture import Mixture
+from torchpps.differentiable.pareto_set.refinement import refine
+from torchpps.differentiable.pareto_set.regression import draw_examples, regress
 from torchpps.differentiable.pareto_set.scalarizing import on_simplex
 from torchpps.differentiable.pareto_set.scaling import (
     ObjectiveScale,
     ParameterScale,
     ScaledProblem,
     VariableScale,
-    as_row,
-    by_name,
 )
+from torchpps.differentiable.pareto_set.training_data import (
+    Fronts,
+    check_function,
+    checked_results,
+    fronts_of,
+)
+from torchpps.differentiable.preflight import where_it_works
+from torchpps.engine import devices
 from torchpps.files.columns import default_objective_names
+from torchpps.problem.gradients import recording_gradients
 from torchpps.problem.problem import (
     Problem,
+    discrete_variables,
     evaluate_at,
     repair_of,
     require_problem,
@@ -30,8 +43,8 @@ from torchpps.problem.problem import (
 )
 from torchpps.problem.signs import checked_violation
 from torchpps.results.designs import listed_weights
+from torchpps.results.result import Result
 from torchpps.results.run import Solutions
-from torchpps.validation import unknown_name
 
 
 class ParetoSet(nn.Module):
@@ -41,11 +54,11 @@ class ParetoSet(nn.Module):
     the problem, and that one's dtype.
     """
 
-    _defaults: Tensor
+    _defaults: Tensor  # The row of parameters for a query that gives none.
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
-        check_problem(problem)
+        _check_problem(problem)
         self._problem = problem
         # Users save a `state_dict`, whose keys begin with these names.
         self._experts = Experts.empty()
@@ -65,7 +78,7 @@ class ParetoSet(nn.Module):
                 has the value that the results shared, or else the problem's.
         """
         weights, rows, batch = self._queries(preferences, parameters)
-        return self._designs(weights, rows).view(*batch, self._problem.variables)
+        return self._mixture().designs(weights, rows).view(*batch, self._problem.variables)
 
     def solutions(self, preferences: Any, **parameters: Any) -> Solutions:
         """The same designs as `x`, with their objectives `f` and their total `violation`.
@@ -73,7 +86,7 @@ class ParetoSet(nn.Module):
         That is above 0 for each design that could not be made feasible.
         """
         weights, rows, batch = self._queries(preferences, parameters)
-        x = self._designs(weights, rows)
+        x = self._mixture().designs(weights, rows)
         evaluation = evaluate_at(self._problem, x, by_name(self._problem, rows))
         parts = (x, evaluation.f, checked_violation(evaluation))
         return Solutions(*(values.reshape((*batch, *values.shape[1:])) for values in parts))
@@ -81,11 +94,27 @@ class ParetoSet(nn.Module):
     def __repr__(self) -> str:
         return f"ParetoSet({self._problem.name!r}, networks={len(self._experts)})"
 
-    def _designs(self, weights: Tensor, rows: Tensor) -> Tensor:
+    def _mixture(self) -> Mixture:
         with torch.inference_mode(False):
             scaled = ScaledProblem(self._problem, self._variables)
-        mixture = Mixture(scaled, self._inputs, self._objectives, self._archive, self._experts)
-        return mixture.designs(weights, rows)
+        return Mixture(scaled, self._inputs, self._objectives, self._archive, self._experts)
+
+    def _fit(self, fronts: Fronts, like: Tensor, steps: int, generator: torch.Generator) -> None:
+        """The scales are fitted in float64, and the experts as `like` in dtype and device."""
+        problem, rows, examples = self._problem, fronts.rows, draw_examples(fronts, generator)
+        is_scalar = {k: torch.full_like(v, v.ndim == 0) for k, v in problem.parameters.items()}
+        self._variables.fit(problem, examples.x)
+        self._inputs.fit(rows, as_row(problem, is_scalar).bool())
+        self._objectives.fit(self._inputs(rows), fronts.ideal, fronts.ranges)
+        self._archive.fit(fronts, self._inputs(rows))
+        self._defaults = rows[0].where((rows == rows[0]).all(0), self._defaults)
+        self.to(like.dtype).to(like.device)
+
+        mixture, rows = self._mixture(), rows.to(like)
+        u = mixture.scaled.encode(examples.x.to(like))
+        mixture.experts = regress(examples, u, self._inputs(rows), steps // 4, generator)
+        refine(mixture, rows, steps - steps // 4, generator)
+        self._experts = mixture.experts
 
     def _queries(
         self, preferences: Any, parameters: Mapping[str, Any]
@@ -98,7 +127,7 @@ class ParetoSet(nn.Module):
         shapes = {name: values.shape for name, values in pieces.items()}
         for name, given in parameters.items():
             if name not in shapes:
-                raise TypeError(unknown_name("parameter", name, shapes))
+                raise TypeError(validation.unknown_name("parameter", name, shapes))
             pieces[name] = self._as_tensor(f"the parameter {name}", given)
             batch = _with_parameter(batch, name, pieces[name].shape, shapes[name])
         count = math.prod(batch)
@@ -158,30 +187,53 @@ class ParetoSet(nn.Module):
         super()._load_from_state_dict(state, prefix, *others)
 
 
-def fitted(mixture: Mixture, defaults: Tensor) -> ParetoSet:
-    """`defaults` is the row of parameters for a query that gives none."""
-    model = ParetoSet(mixture.scaled.problem)
-    model._variables, model._inputs = mixture.scaled.variables, mixture.inputs
-    model._objectives, model._archive = mixture.objectives, mixture.archive
-    model._experts, model._defaults = mixture.experts, defaults
+@validation.suggests_options
+def learn_pareto_set(
+    problem: Problem,
+    results: Result | Iterable[Result],
+    *,
+    steps: int = 3_000,
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+) -> ParetoSet:
+    """Fit a module that maps a preference and the problem's parameters to a design.
+
+    It learns the results' designs, and is then refined through the problem's gradients, at
+    parameters between theirs. `model(preferences, load=7)` gives designs in the results' dtype, and
+    `model.solutions(...)` also tells which of them are feasible.
+
+    Args:
+        problem: Its function must be differentiable, and its variables real.
+        results: One result, or one for each instance, as from `minimize_instances`. An instance
+            without a feasible point is left out.
+        steps: Steps of Adam. Three in four evaluate and differentiate 384 points.
+        seed: The same seed gives the same model. Torch's global generator is not used.
+        device: Where the model is fitted, and stays. "cpu" and "auto" give way to the device of
+            the tensors that the function holds.
+    """
+    steps = validation.whole_number("steps", steps, least=4)
+    generator = torch.Generator().manual_seed(validation.whole_number("seed", seed) % 2**63)
+    with recording_gradients():
+        model = ParetoSet(problem)
+        listed = checked_results(problem, results)
+        dtype = devices.DTYPES[listed[0].settings["dtype"]]
+        fronts, place = fronts_of(problem, listed), devices.choose_device(device, dtype)
+        check = functools.partial(check_function, problem, fronts, dtype)
+        # The CPU is also the default, so it gives way as "auto" does.
+        place, _ = where_it_works(check, problem, place, device in ("auto", "cpu"))
+        model._fit(fronts, torch.empty(0, dtype=dtype, device=place), steps, generator)
     return model
 
 
-def check_problem(problem: Problem) -> None:
+def _check_problem(problem: Problem) -> None:
     """Refuses a problem whose designs cannot be moved along gradients."""
     require_problem(problem)
-    kinds = {
-        "an integer": problem.integers,
-        "a choice": tuple(problem.choices),
-        "part of a permutation": sum(map(tuple, problem.permutations), ()),
-    }
-    for kind, indices in kinds.items():
-        if indices:
-            name = problem.variable_names[indices[0]]
-            raise ValueError(
-                f"a learned Pareto set needs real variables, but {name} is {kind}; make it a "
-                "parameter, or take designs from result.compromise(weights)"
-            )
+    if kinds := discrete_variables(problem):
+        index = next(iter(kinds))
+        raise ValueError(
+            f"a learned Pareto set needs real variables, but {problem.variable_names[index]} is "
+            f"{kinds[index]}; make it a parameter, or take designs from result.compromise(weights)"
+        )
     require_torch_function(problem, "a learned Pareto set")
     if repair_of(problem) is not None:
         raise ValueError(

@@ -1,13 +1,11 @@
 """Takes the units out of variables, parameters and objectives, by what the results show."""
 
-from collections.abc import Mapping
-
 import torch
 from torch import Tensor, nn
 
-from torchpps.differentiable.geometry import bounds_in
+from torchpps.differentiable.geometry import bounds_in, by_name
 from torchpps.problem.evaluation import Evaluation
-from torchpps.problem.problem import Problem, evaluate_at, parameters_of
+from torchpps.problem.problem import Problem, evaluate_at
 
 # A variable that hardly varies in the results gets this share of the widest relative spread.
 _LEAST_SPREAD = 0.02
@@ -168,21 +166,6 @@ class ObjectiveScale(nn.Module):
         fitted = self.mean + (kernels @ self.coefficients[..., None])[..., 0].T
         ideal, ranges = fitted.chunk(2, -1)
         return ideal.sinh() * self.unit, ranges.exp() * self.unit
-
-
-def as_row(problem: Problem, parameters: Mapping[str, Tensor]) -> Tensor:
-    """The numbers of all `parameters` in one vector, in the problem's order."""
-    pieces = [parameters[name].flatten() for name in parameters_of(problem)]
-    return torch.cat([problem.lower[:0], *pieces])
-
-
-def by_name(problem: Problem, rows: Tensor) -> dict[str, Tensor]:
-    """The parameters in `rows` of `as_row`, each shaped `(..., *own shape)`."""
-    pieces, start = {}, 0
-    for name, values in parameters_of(problem).items():
-        shape, end = (*rows.shape[:-1], *values.shape[1:]), start + values[0].numel()
-        pieces[name], start = rows[..., start:end].reshape(shape), end
-    return pieces
 
 
 def _kernel(a: Tensor, b: Tensor, length: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import moocore
 import torch
 from torch import Tensor
 
-from torchpps.differentiable.pairing import RELATIVE_TOLERANCE, another_problem, check_pair
-from torchpps.differentiable.pareto_set.scaling import as_row, by_name
+from torchpps.differentiable.geometry import as_row, by_name
+from torchpps.differentiable.preflight import RELATIVE_TOLERANCE, another_problem, check_pair
 from torchpps.problem.gradients import differentiate
 from torchpps.problem.problem import Problem, evaluate_at
 from torchpps.problem.signs import flip_maximized

@@ -1,24 +1,21 @@
-"""`sensitivity`: its arguments, and the way back to the user's signs and shapes."""
+"""`sensitivity`: the checks of its arguments, and its warnings."""
 
 import contextlib
-import math
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpps import validation
 from torchpps.differentiable.sensitivity.derivatives import Derivatives
 from torchpps.differentiable.sensitivity.point import Slopes, slopes_at
-from torchpps.differentiable.sensitivity.result import Sensitivity, labelled
+from torchpps.differentiable.sensitivity.result import Sensitivity, sensitivity_of
 from torchpps.differentiable.sensitivity.subproblem import continuous_variables
 from torchpps.files.columns import default_objective_names
 from torchpps.metrics.indicators import as_array
 from torchpps.problem.adapters import named_points
-from torchpps.problem.bounds import index_of
+from torchpps.problem.names import index_of
 from torchpps.problem.pointwise import PointwiseFunction
 from torchpps.problem.problem import (
     Problem,
@@ -30,6 +27,7 @@ from torchpps.problem.problem import (
 )
 from torchpps.results.result import Result
 from torchpps.results.run import Run, Solutions
+from torchpps.user_warnings import warn
 
 # A step of the local search takes time with the cube of this number.
 _MOST_VARIABLES = 2000
@@ -62,7 +60,7 @@ def sensitivity(problem: Problem, x: Any, objective: int | str = 0) -> Sensitivi
         index = index_of("objective", objective, names)
         slopes = [slopes_at(function, point, index, hold_others=True) for point in flat]
     _warn(slopes)
-    return _assembled(function, slopes, points.shape[:-1], index, names)
+    return sensitivity_of(slopes, function, points.shape[:-1], index, names)
 
 
 def check_problem(problem: Problem) -> None:
@@ -87,53 +85,6 @@ def check_problem(problem: Problem) -> None:
             f"sensitivity takes at most {_MOST_VARIABLES:,} continuous variables, and the problem "
             f"has {count:,}; hold some fixed by giving them equal bounds"
         )
-
-
-def _assembled(
-    function: Derivatives,
-    slopes: list[Slopes],
-    batch: tuple[int, ...],
-    objective: int,
-    names: Sequence[str],
-) -> Sensitivity:
-    problem, spec = function.problem, function.spec
-    found = {name: np.array([getattr(each, name) for each in slopes]) for name in Slopes._fields}
-    signs = np.where(np.isin(np.arange(spec.objectives), problem.maximize), -1, 1)
-
-    def shaped(values: np.ndarray, *own: int) -> Tensor:
-        return torch.tensor(values, device="cpu").reshape((*batch, *own))
-
-    def signed(values: np.ndarray) -> Tensor:
-        return shaped(signs[objective] * values + 0.0, values.shape[1])  # The sum turns -0 into 0.
-
-    ends = np.cumsum([spec.objectives, len(spec.le), len(spec.ge)])
-    f, *constraints = np.split(found["rows"], ends, axis=1)
-    f = f * signs
-    f[:, objective] = signs[objective]
-    le, ge, eq = (signed(values) if values.size else None for values in constraints)
-    shapes = {name: values.shape for name, values in problem.parameters.items()}
-    pieces = signed(found["parameters"]).split([math.prod(shape) for shape in shapes.values()], -1)
-    labels = {"f": tuple(names), "le": spec.le, "ge": spec.ge, "eq": spec.eq} | {
-        side: tuple(f"{side} bound of {name}" for name in problem.variable_names)
-        for side in ("lower", "upper")
-    }
-    return labelled(
-        objective,
-        labels,
-        f=signed(f),
-        le=le,
-        ge=ge,
-        eq=eq,
-        lower=signed(found["lower"]),
-        upper=signed(found["upper"]),
-        parameters={
-            name: piece.reshape((*batch, *shape))
-            for (name, shape), piece in zip(shapes.items(), pieces, strict=False)
-        },
-        x=shaped(found["x"], problem.variables),
-        near_front=shaped(found["near_front"]),
-        unique=shaped(found["unique"]),
-    )
 
 
 def _points(problem: Problem, given: Any) -> np.ndarray:
@@ -201,4 +152,4 @@ def _warn(slopes: list[Slopes]) -> None:
     for message, count in counts.items():
         if count:
             which = f"{count:,} of the {len(slopes):,} points" if len(slopes) > 1 else "the point"
-            warnings.warn(message.format(which), RuntimeWarning, stacklevel=4)
+            warn(message.format(which))

@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchpps.differentiable.geometry import as_row, by_name
 from torchpps.engine import devices
 from torchpps.metrics.indicators import as_array
 from torchpps.problem.evaluation import Evaluation, assembled
-from torchpps.problem.gradients import find_gradient, gradient
+from torchpps.problem.gradients import find_gradient, gradient, recording_gradients
 from torchpps.problem.linear import LinearConstraints
 from torchpps.problem.outputs import OutputSpec
 from torchpps.problem.problem import Problem, evaluate_at, runs_outside_torch
@@ -59,9 +60,8 @@ class Derivatives:
     """
 
     def __init__(self, problem: Problem, x: np.ndarray, deadline: float = math.inf) -> None:
-        self.problem, self._given, self._deadline = problem, problem.parameters, deadline
-        flat = [as_array(values).ravel() for values in self._given.values()]
-        self.parameters = np.concatenate([np.empty(0), *flat])
+        self.problem, self._deadline = problem, deadline
+        self.parameters = as_array(as_row(problem, problem.parameters))
         unbounded = np.full_like(self.parameters, np.inf)
         self.lower = np.concatenate([as_array(problem.lower), -unbounded])
         self.upper = np.concatenate([as_array(problem.upper), unbounded])
@@ -158,7 +158,7 @@ class Derivatives:
     def _backward(self, point: np.ndarray) -> np.ndarray:
         """With a copy of the point for each row, one backward pass gives many rows' gradients."""
         rows, gradients = self.spec.objectives + len(self.spec.constraints), []
-        with torch.inference_mode(False), torch.enable_grad():
+        with recording_gradients():
             for start in range(0, rows, _ROWS_AT_ONCE):
                 copies = self._placed(np.tile(point, (min(_ROWS_AT_ONCE, rows - start), 1)))
                 evaluation = self._evaluate(copies.requires_grad_())
@@ -184,14 +184,12 @@ class Derivatives:
 
     def _has_graph(self, point: np.ndarray) -> bool:
         """Whether no kind of row is detached, as it is where a torch function calls numpy."""
-        with torch.inference_mode(False), torch.enable_grad():
+        with recording_gradients():
             x = self._placed(point[None]).requires_grad_()
             try:
                 found = self._evaluate(x)
-                parts = (
-                    each for each in (found.f, found.le, found.ge, found.eq) if each is not None
-                )
-                return all(find_gradient(part, [x]) is not None for part in parts)
+                parts = found.f, found.le, found.ge, found.eq
+                return all(part is None or find_gradient(part, [x]) is not None for part in parts)
             except RuntimeError:
                 return False
 
@@ -201,12 +199,8 @@ class Derivatives:
     def _evaluate(self, points: Tensor) -> Evaluation:
         if time.monotonic() > self._deadline:
             raise TimeoutError
-        sizes = [self.problem.variables, *(values.numel() for values in self._given.values())]
-        x, *pieces = points.split(sizes, dim=1)
-        parameters = {
-            name: piece.reshape(len(x), *values.shape)
-            for (name, values), piece in zip(self._given.items(), pieces, strict=True)
-        }
+        x, row = points.split([self.problem.variables, len(self.parameters)], dim=1)
+        parameters = by_name(self.problem, row)
         with _InFloat64() if self._widens else contextlib.nullcontext():
             evaluation = evaluate_at(self.problem, x, parameters)
         linear = self.problem.linear_constraints

@@ -1,11 +1,15 @@
 """What `sensitivity` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchpps.differentiable.geometry import by_name
+from torchpps.differentiable.sensitivity.derivatives import Derivatives
+from torchpps.differentiable.sensitivity.point import Slopes
 from torchpps.problem.blocks import element_names
 from torchpps.problem.evaluation import CONSTRAINT_KINDS
 from torchpps.results import display
@@ -109,6 +113,44 @@ class Sensitivity:
         ]
 
 
-def labelled(objective: int, names: dict[str, tuple[str, ...]], **fields: Any) -> Sensitivity:
-    """The slopes of that `objective`, with the `names` of their columns."""
-    return Sensitivity(**fields, _objective=objective, _names=names)
+def sensitivity_of(
+    slopes: list[Slopes],
+    function: Derivatives,
+    batch: tuple[int, ...],
+    objective: int,
+    names: Sequence[str],
+) -> Sensitivity:
+    """The points' `slopes` in the user's signs, with `batch` as their leading axes."""
+    problem, spec = function.problem, function.spec
+    found = {name: np.array([getattr(each, name) for each in slopes]) for name in Slopes._fields}
+    signs = np.where(np.isin(np.arange(spec.objectives), problem.maximize), -1, 1)
+
+    def shaped(values: np.ndarray, *own: int) -> Tensor:
+        return torch.tensor(values, device="cpu").reshape((*batch, *own))
+
+    def signed(values: np.ndarray) -> Tensor:
+        return shaped(signs[objective] * values + 0.0, values.shape[1])  # The sum turns -0 into 0.
+
+    ends = np.cumsum([spec.objectives, len(spec.le), len(spec.ge)])
+    f, *constraints = np.split(found["rows"], ends, axis=1)
+    f = f * signs
+    f[:, objective] = signs[objective]
+    le, ge, eq = (signed(values) if values.size else None for values in constraints)
+    labels = {"f": tuple(names), "le": spec.le, "ge": spec.ge, "eq": spec.eq} | {
+        side: tuple(f"{side} bound of {name}" for name in problem.variable_names)
+        for side in ("lower", "upper")
+    }
+    return Sensitivity(
+        f=signed(f),
+        le=le,
+        ge=ge,
+        eq=eq,
+        lower=signed(found["lower"]),
+        upper=signed(found["upper"]),
+        parameters=by_name(problem, signed(found["parameters"])),
+        x=shaped(found["x"], problem.variables),
+        near_front=shaped(found["near_front"]),
+        unique=shaped(found["unique"]),
+        _objective=objective,
+        _names=labels,
+    )

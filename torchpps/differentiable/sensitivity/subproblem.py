@@ -10,9 +10,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from torchpps.differentiable.geometry import discrete_variables
 from torchpps.differentiable.sensitivity.derivatives import Derivatives, NoDerivative
-from torchpps.problem.problem import Problem
+from torchpps.problem.problem import Problem, discrete_variables
 
 # Distances are in units of the variables' scales.
 _ROUNDING = 1e-4  # A constraint that is broken by less than this counts as just met.
@@ -37,7 +36,7 @@ class Linearization(NamedTuple):
 
 def continuous_variables(problem: Problem) -> np.ndarray:
     is_free = np.asarray(problem.lower < problem.upper)
-    is_free[discrete_variables(problem)] = False
+    is_free[list(discrete_variables(problem))] = False
     return np.flatnonzero(is_free)
 
 

@@ -1,8 +1,15 @@
-"""Refuses a result that was found on another problem."""
+"""Before a result is built on: is it of this problem, and where can the function be called?"""
 
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+
+from torchpps.engine import auto_device, devices
 from torchpps.problem.problem import Problem, describe, require_problem
 from torchpps.results.result import Result
 
+Found = TypeVar("Found")
 # Values that differ by more than this share were not merely rounded on another device.
 RELATIVE_TOLERANCE = 1e-3
 
@@ -30,3 +37,21 @@ def another_problem(difference: str) -> ValueError:
         f"result comes from another problem: {difference}; pass the problem that it was found on, "
         "or start from its points with minimize(initial=result)"
     )
+
+
+def where_it_works(
+    first_call: Callable[[torch.device], Found],
+    problem: Problem,
+    device: torch.device,
+    may_move: bool,
+) -> tuple[torch.device, Found]:
+    """`device` and what the call gives there, or else the device of the function's own tensors."""
+    try:
+        return device, first_call(device)
+    except (RuntimeError, TypeError) as error:
+        # Any other failure on a GPU may be the card's. If it is the function's, the CPU shows it.
+        if not (devices.is_mismatch(error) or (may_move and device.type != "cpu")):
+            raise
+        settings = {"problem": describe(problem), "device": str(device)}
+        other = torch.device(auto_device.instead(settings, may_move, error))
+    return other, first_call(other)

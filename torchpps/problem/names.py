@@ -1,12 +1,8 @@
-"""Checks on a problem's bounds, names and index lists."""
+"""The names of a problem's variables and objectives, and arguments that refer to them."""
 
-import math
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
-
-import torch
-from torch import Tensor
 
 from torchpps.validation import unknown_name, whole_number
 
@@ -22,21 +18,6 @@ def checked_variable_names(lows: list[Any], highs: list[Any], names: Any) -> tup
     if len(named) != len(lows):
         raise ValueError(f"variable_names has {len(named)} names for {len(lows)} variables")
     return named
-
-
-def checked_bounds(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Tensor, Tensor]:
-    """The bounds as float64 tensors on the CPU."""
-    lows, highs = list(lower), list(upper)
-    for index, name in enumerate(names):
-        variable = f"variable {index} ({name})"
-        lows[index] = _finite("lower", lows[index], variable)
-        highs[index] = _finite("upper", highs[index], variable)
-        if lows[index] > highs[index]:
-            raise ValueError(
-                f"lower is above upper for {variable}: {lows[index]} > {highs[index]}; swap them"
-            )
-    both = torch.tensor([lows, highs], dtype=torch.float64, device="cpu")
-    return both[0], both[1]
 
 
 def checked_names(argument: str, names: Any) -> tuple[str, ...] | None:
@@ -75,23 +56,3 @@ def index_of(argument: str, given: Any, names: Sequence[str] | None) -> int:
     if given not in names:
         raise ValueError(f"{argument}: {unknown_name('name', given, names)}")
     return names.index(given)
-
-
-def as_list(argument: str, bound: Any) -> list[Any]:
-    values = bound.tolist() if hasattr(bound, "tolist") else bound
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        raise TypeError(f"{argument} must be a list of numbers, got {bound!r}")
-    listed = list(values)
-    if not listed:
-        raise ValueError(f"{argument} is empty; give it its numbers")
-    return listed
-
-
-def _finite(argument: str, value: Any, variable: str) -> float:
-    try:
-        number = math.nan if isinstance(value, str) else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise ValueError(f"{argument} is {value!r} for {variable}; give a finite number")
-    return number
