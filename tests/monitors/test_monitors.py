@@ -14,10 +14,9 @@ from tensorboard.backend.event_processing.plugin_event_multiplexer import EventM
 from tensorboard.plugins.hparams import metadata
 
 import torchpps as tp
-from torchpps.metrics.indicators import igd
+from torchpps.metrics.indicators import igd, igd_of_few
 from torchpps.monitors import folders, lettering, pictures
 from torchpps.monitors.progress import ProgressBar
-from torchpps.monitors.scores import QuickIGD
 from torchpps.monitors.tensorboard import TensorBoardLog, log_cell
 from torchpps.results.history import snapshots_of
 
@@ -258,7 +257,7 @@ def test_pictures_colour_points_by_feasibility_and_survive_invalid_ones(objectiv
 def test_quick_scores_agree_with_the_exact_ones():
     random = np.random.default_rng(0)
     points, front = 1e5 + random.random((50, 3)), 1e5 + random.random((2500, 3))
-    assert QuickIGD(front)(points) == pytest.approx(igd(points, front), rel=1e-9)
+    assert igd_of_few(points, front) == pytest.approx(igd(points, front), rel=1e-9)
 
 
 def test_hypervolume_is_estimated_for_more_objectives_than_moocore_takes(solve, tmp_path):

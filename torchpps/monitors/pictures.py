@@ -22,6 +22,9 @@ _LEGEND, _UPPER, _TOP, _BOTTOM, _LOWER, _FOOT = 8, 27, 40, 163, 175, 191
 _SPACE_ORIGIN, _SPACE_AXES = np.array([150, 122]), np.array([[-112, 40], [122, 36], [0, -84]])
 _MOST_FRONT_POINTS, _MOST_LINES = 2000, 60
 
+Layers = dict[int, np.ndarray]  # Points by their colour.
+Ticks = dict[float, list[str]]  # By the share of an axis's length: each objective's value there.
+
 
 def population_png(
     f: np.ndarray, violation: np.ndarray, front: np.ndarray | None, names: Sequence[str]
@@ -45,7 +48,8 @@ def population_png(
     }
     picture = Image.new("P", SIZE, _WHITE)
     picture.putpalette(_PALETTE)
-    {2: _plane, 3: _space}.get(len(names), _parallel)(picture, layers, names, low, high)
+    ticks: Ticks = {share: _ticks(low, high, share) for share in (0, 0.5, 1)}
+    {2: _plane, 3: _space}.get(len(names), _parallel)(picture, layers, names, ticks)
     _legend(picture, front is not None, len(f) - int(inside.sum()))
     file = io.BytesIO()
     picture.save(file, "PNG", compress_level=3)
@@ -78,14 +82,7 @@ def _legend(picture: Image.Image, has_front: bool, hidden: int) -> None:
         write(picture, _WIDTH, _LEGEND, f"{hidden} hidden", align=1)
 
 
-def _plane(
-    picture: Image.Image,
-    layers: dict[int, np.ndarray],
-    names: Sequence[str],
-    low: np.ndarray,
-    high: np.ndarray,
-) -> None:
-    ticks = {share: _ticks(low, high, share) for share in (0, 0.5, 1)}
+def _plane(picture: Image.Image, layers: Layers, names: Sequence[str], ticks: Ticks) -> None:
     left = max(40, *(lettering.width(up) + 4 for _, up in ticks.values()))
     origin, extent = np.array([left, _BOTTOM]), np.array([_WIDTH - 14 - left, _TOP - _BOTTOM])
     _line(picture, origin + extent * [[0, 1], [0, 0], [1, 0]], _AXIS)
@@ -102,33 +99,19 @@ def _plane(
     _dots(picture, {colour: origin + extent * unit for colour, unit in layers.items()})
 
 
-def _space(
-    picture: Image.Image,
-    layers: dict[int, np.ndarray],
-    names: Sequence[str],
-    low: np.ndarray,
-    high: np.ndarray,
-) -> None:
+def _space(picture: Image.Image, layers: Layers, names: Sequence[str], ticks: Ticks) -> None:
     for axis in _SPACE_AXES:
         _line(picture, np.array([_SPACE_ORIGIN, _SPACE_ORIGIN + axis]), _AXIS)
     _dots(picture, {colour: _SPACE_ORIGIN + unit @ _SPACE_AXES for colour, unit in layers.items()})
-    spans = [
-        " to ".join(ends) for ends in zip(_ticks(low, high, 0), _ticks(low, high, 1), strict=True)
-    ]
+    spans = [f"{low} to {high}" for low, high in zip(ticks[0], ticks[1], strict=True)]
     for side in (0, 1):
         write(picture, side * _WIDTH, _LOWER, fitted(names[side], _WIDTH / 2 - 4), align=side)
         write(picture, side * _WIDTH, _FOOT, spans[side], align=side)
     write(picture, _SPACE_ORIGIN[0], _UPPER, f"{fitted(names[2], _WIDTH / 2)}: {spans[2]}")
 
 
-def _parallel(
-    picture: Image.Image,
-    layers: dict[int, np.ndarray],
-    names: Sequence[str],
-    low: np.ndarray,
-    high: np.ndarray,
-) -> None:
-    lows, highs = _ticks(low, high, 0), _ticks(low, high, 1)
+def _parallel(picture: Image.Image, layers: Layers, names: Sequence[str], ticks: Ticks) -> None:
+    lows, highs = ticks[0], ticks[1]
     widest = max(map(lettering.width, [*lows, *highs, "f00"])) + 4
     across = np.linspace(widest / 2, _WIDTH - widest / 2, len(names))
     for colour, unit in layers.items():
@@ -150,7 +133,7 @@ def _line(picture: Image.Image, points: np.ndarray, colour: int) -> None:
     ImageDraw.Draw(picture).line(np.rint(points * SCALE).ravel().tolist(), colour, SCALE)
 
 
-def _dots(picture: Image.Image, layers: dict[int, np.ndarray]) -> None:
+def _dots(picture: Image.Image, layers: Layers) -> None:
     for colour, centres in layers.items():
         # A front of a few isolated points must show from under the population.
         diameter = 4 if colour != _FRONT else 8 if len(centres) < 50 else 2

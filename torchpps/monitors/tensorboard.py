@@ -11,9 +11,8 @@ from torch import Tensor
 
 from torchpps.files.storage import PathLike
 from torchpps.metrics.estimates import Effort
-from torchpps.metrics.indicators import as_array
+from torchpps.metrics.indicators import as_array, igd_of_few
 from torchpps.monitors import events, folders, pictures
-from torchpps.monitors.scores import QuickIGD
 from torchpps.results.history import Snapshot, snapshots_of
 from torchpps.results.result import Result
 from torchpps.results.scoring import Scoring
@@ -84,8 +83,8 @@ class TensorBoardLog:
         stride = snapshot.evaluations - max(self._logged_until, 0)
         is_last |= snapshot.evaluations + stride > self._settings["evaluations"]
         if self._front is not None:
-            igd = QuickIGD(self._front if is_last else _sample(self._front))
-            curves["igd"] = np.array([igd(f) for f in fronts])
+            target = self._front if is_last else _sample(self._front)
+            curves["igd"] = np.array([igd_of_few(f, target) for f in fronts])
         if self._scoring.reference_point is not None:
             curves |= self._hypervolumes(fronts, self._scoring.reference_point)
         self._write_curves(snapshot.evaluations, curves)
