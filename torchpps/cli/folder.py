@@ -8,8 +8,8 @@ from typing import Any
 
 from torchpps.algorithms import description
 from torchpps.algorithms.base import Algorithm
-from torchpps.cli.summary import printed_designs
 from torchpps.files import storage
+from torchpps.results.designs import notable
 from torchpps.results.result import Result, load, write_evaluated
 from torchpps.results.settings import other_settings, way_to_carry_on
 from torchpps.workers.record import CallRecord
@@ -62,11 +62,12 @@ class RunFolder:
         return file.exists() and storage.read(file)[1].get("generations") != 0
 
     def write_front(self, result: Result, *, replace: bool = True) -> None:
+        merged = result.merged_front()
         writers: dict[Path, Callable[[Path], Any]] = {
             self.table: result.to_csv,
-            self.merged: result.merged_front().to_csv,
+            self.merged: merged.to_csv,
             self.evaluated: functools.partial(write_evaluated, result),
-            self.picture: lambda path: result.plot(path, compare=printed_designs(result)),
+            self.picture: lambda path: result.plot(path, compare=notable(merged)),
         }
         for file, write in writers.items():
             if replace or not file.exists():

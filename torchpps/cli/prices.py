@@ -7,6 +7,7 @@ import numpy as np
 
 from torchpps.metrics.indicators import as_array
 from torchpps.problem.problem import Problem, runs_outside_torch
+from torchpps.results.designs import notable
 from torchpps.results.result import Result
 
 Rows = list[list[str]]
@@ -17,7 +18,7 @@ _TOO_SLOW = "The prices would take long, and are left out; torchpps.sensitivity 
 
 
 def with_prices(table: Rows, result: Result, problem: Problem) -> tuple[Rows, list[str]]:
-    """`notable_designs(result)` with a price in each cell that binds, and notes to go below."""
+    """`notable_table(result)` with a price in each cell that binds, and notes to go below."""
     if runs_outside_torch(problem) or not any(_MARK in cell for row in table for cell in row):
         return table, []
     try:
@@ -38,8 +39,7 @@ def _priced(table: Rows, result: Result, problem: Problem) -> tuple[Rows, list[s
     check_problem(problem)
     if problem.variables > _MOST_VARIABLES:
         return table, [_TOO_SLOW]
-    front, names = result.merged_front(), result.objective_names
-    designs = [*(front.best(name) for name in names), result.compromise()]
+    designs, names = list(notable(result.merged_front()).values()), result.objective_names
     function = Derivatives(problem, as_array(designs[0].x), time.monotonic() + _MOST_SECONDS)
     if not function.has_autograd:
         return table, []

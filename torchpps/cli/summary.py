@@ -7,9 +7,8 @@ from torchpps.cli.prices import with_prices
 from torchpps.metrics.estimates import FINAL_FRONTS
 from torchpps.metrics.indicators import as_array
 from torchpps.problem.problem import Problem
-from torchpps.results.designs import Designs
 from torchpps.results.display import as_text
-from torchpps.results.result import Result, notable_designs
+from torchpps.results.result import Result, notable_table
 
 
 def summary_lines(
@@ -39,20 +38,11 @@ def summary_lines(
         lines["ranges"] = ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, low, high in ranges)
     if result.stop_reason is not None:
         lines["stop reason"] = result.stop_reason
-    scores, designs = [f"{name:<16}{text}" for name, text in lines.items()], notable_designs(result)
+    scores, designs = [f"{name:<16}{text}" for name, text in lines.items()], notable_table(result)
     if not designs:
         return scores
     designs, notes = (designs, []) if problem is None else with_prices(designs, result, problem)
     return [*scores, "", as_text(designs), "", *notes]
-
-
-def printed_designs(result: Result) -> dict[str, Designs]:
-    """The designs in the summary's table, by their headings."""
-    front, names = result.merged_front(), result.objective_names
-    if not front.size:
-        return {}
-    designs = {f"best {name}": front.best(name) for name in names}
-    return designs | ({"compromise": front.compromise()} if len(names) > 1 else {})
 
 
 def _hypervolume(result: Result) -> dict[str, str]:

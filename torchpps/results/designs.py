@@ -16,7 +16,7 @@ from torchpps.problem.names import index_of
 from torchpps.results import display, export
 from torchpps.results.columns import ColumnNames, Columns
 from torchpps.results.display import GAP, abridged, shown
-from torchpps.results.run import Found, Solutions
+from torchpps.results.run import Found, Solutions, together
 from torchpps.results.scoring import Scoring
 from torchpps.results.view import Log, View
 from torchpps.validation import unknown_name
@@ -73,7 +73,7 @@ class Designs(Solutions):
     def compromise(self, weights: Sequence[float] | Mapping[str, float] | None = None) -> "Designs":
         """The best balanced design, as in `Result.compromise`, but among these alone."""
         listed = listed_weights(weights, self._scoring().objective_names)
-        return self.select(compromise_index(self._minimized(), listed))
+        return self.select(_compromise_index(self._minimized(), listed))
 
     def table(self) -> Columns:
         """Variables, objectives, constraints and extras by name, for `pandas.DataFrame`."""
@@ -173,7 +173,7 @@ def listed_weights(weights: Any, names: Sequence[str]) -> Any:
     return weights
 
 
-def compromise_index(f: np.ndarray, weights: Sequence[float] | None) -> int:
+def _compromise_index(f: np.ndarray, weights: Sequence[float] | None) -> int:
     """Of the point whose largest weighted shortfall is least, with all of `f` minimized."""
     shares = np.ones(f.shape[1]) if weights is None else as_array(weights)
     usable = np.isfinite(shares).all() and (shares >= 0).all() and shares.any()
@@ -184,20 +184,27 @@ def compromise_index(f: np.ndarray, weights: Sequence[float] | None) -> int:
     return int(np.lexsort((shortfall.sum(axis=1), (shortfall * shares).max(axis=1)))[0])
 
 
-def comparison(
-    front: Found, chosen: Mapping[str, int], column_names: ColumnNames, sizes: np.ndarray
-) -> list[list[str]]:
-    """A column for each of the `chosen` points of `front`, with the constraints that bind marked.
+def notable(front: Designs) -> dict[str, Designs]:
+    """By their headings: the best design in each objective, and the compromise of several."""
+    if not front.size:
+        return {}
+    names = front._scoring().objective_names
+    chosen = {f"best {name}": front.best(index) for index, name in enumerate(names)}
+    return chosen | ({"compromise": front.compromise()} if len(names) > 1 else {})
+
+
+def comparison(front: Designs, sizes: np.ndarray) -> list[list[str]]:
+    """A column for each of the `notable` designs, with the constraints that bind marked.
 
     `sizes` are the constraints' usual ones. Those that bind nowhere are left out.
     """
-    x, f, _, outputs = (values[list(chosen.values())] for values in front)
+    chosen = notable(front)
+    found, column_names = front._named()
+    x, f, _, outputs = together([design._named()[0] for design in chosen.values()])
     columns = list(column_names.columns(x, f, outputs).items())
-    start, kinds = (
-        x.shape[1] + f.shape[1],
-        column_names.spec.constraints if column_names.spec else [],
-    )
-    binding, slacks = [], front.outputs.abs().T
+    start = x.shape[1] + f.shape[1]
+    kinds = column_names.spec.constraints if column_names.spec else []
+    binding, slacks = [], found.outputs.abs().T
     for (kind, _), (name, values), size, slack in zip(
         kinds, columns[start:], sizes, slacks, strict=False
     ):

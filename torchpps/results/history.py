@@ -72,8 +72,9 @@ class History:
 
     def hypervolume(self, reference_point: Any = None) -> Tensor:
         """Each run's hypervolume at each snapshot, all from one reference point."""
-        values = self.scoring.hypervolumes(self._each_front(), reference_point)
-        return values.view(self._trail.fronts.shape[:2])
+        fronts = self._trail.fronts
+        values = self.scoring.hypervolumes(fronts.flatten(0, 1), reference_point)
+        return values.view(fronts.shape[:2])
 
     def __len__(self) -> int:
         return len(self.evaluations)
@@ -82,11 +83,8 @@ class History:
         return f"History({len(self)} snapshots of igd, hypervolume, {', '.join(self.diagnostics)})"
 
     def _distances(self, measure: Callable[[Any, Any], float], front: Any) -> Tensor:
-        values = self.scoring.distances(measure, self._each_front(), front)
-        return values.view(self._trail.fronts.shape[:2])
-
-    def _each_front(self) -> Iterator[Tensor]:
-        return iter(self._trail.fronts.flatten(0, 1))
+        fronts = self._trail.fronts
+        return self.scoring.distances(measure, fronts.flatten(0, 1), front).view(fronts.shape[:2])
 
 
 def history_tensors(history: History) -> dict[str, Tensor]:
@@ -137,11 +135,8 @@ def split_history(history: History, count: int, scoring: Scoring) -> Iterator[Hi
 def with_fronts(snapshot: Snapshot, fronts: Sequence[Tensor]) -> Snapshot:
     """`snapshot` with other fronts, one for each run."""
     width = max(snapshot.fronts.shape[1], *map(len, fronts))
-    return snapshot._replace(fronts=torch.stack([_padded(front, width) for front in fronts]))
-
-
-def _padded(points: Tensor, count: int) -> Tensor:
-    return pad(points, (0, 0, 0, count - points.shape[-2]), value=torch.nan)
+    padded = [pad(front, (0, 0, 0, width - len(front)), value=torch.nan) for front in fronts]
+    return snapshot._replace(fronts=torch.stack(padded))
 
 
 def snapshots_of(history: History) -> tuple[Snapshot, ...]:

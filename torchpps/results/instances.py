@@ -50,7 +50,7 @@ class InstanceResults(list[Result]):
                 default the first parameter that varies and is one number.
             kind: As in `Result.plot`.
         """
-        from torchpps.results.instance_plot import plot_instances  # matplotlib is slow to import.
+        from torchpps.results.plotting import plot_instances  # matplotlib is slow to import.
 
         columns = self._parameter_columns()
         if by is None:

@@ -1,4 +1,4 @@
-"""A picture of a result's fronts, or of designs."""
+"""A picture of a result's fronts, of designs, or of the fronts of several instances."""
 
 import io
 import itertools
@@ -15,13 +15,14 @@ from matplotlib.ticker import LogFormatter
 from torchpps.files.storage import PathLike, write_atomically
 from torchpps.metrics.indicators import as_array
 from torchpps.results import page
-from torchpps.results.colouring import Colouring
+from torchpps.results.colouring import Colouring, is_logarithmic
+from torchpps.results.columns import Columns
 from torchpps.results.display import literal
 from torchpps.results.scoring import Scoring
 from torchpps.results.view import View, sample
 from torchpps.validation import unknown_name
 
-MOST_LINES, MOST_VECTOR_POINTS = 600, 5000
+_MOST_LINES, _MOST_VECTOR_POINTS = 600, 5000
 _KINDS = ("auto", "scatter", "3d", "parallel")
 _MOST_SCATTER_OBJECTIVES = 8
 _TRUE_FRONT = "0.7"
@@ -49,10 +50,10 @@ class _Figure(Figure):
 def plot(view: View, path: PathLike | None, kind: str) -> Figure | page.Page:
     if page.is_page(path):
         return page.write_page(page.front_content(view), path, kind)
-    names = axis_labels(view.scoring)
-    kind, figure = checked_kind(kind, len(names)), new_figure()
+    names = _axis_labels(view.scoring)
+    kind, figure = _checked_kind(kind, len(names)), _new_figure()
     f = as_array(view.points.f)
-    rows = sample(f, MOST_LINES if kind == "parallel" else len(f))
+    rows = sample(f, _MOST_LINES if kind == "parallel" else len(f))
     colouring = None if view.by is None else Colouring(view.by, view.table(rows)[view.by])
     owners = np.arange(len(f)) if view.seeds is None else view.seeds
     seeds, places = np.unique(owners, return_inverse=True)
@@ -62,33 +63,60 @@ def plot(view: View, path: PathLike | None, kind: str) -> Figure | page.Page:
         figure.axes[0].set_xlabel("design" if view.seeds is None else "seed")
         _set_scales(figure.axes[0], False, bool(view.log))
     else:
-        draw_layers(figure, layers, names, kind, view.log)
+        _draw_layers(figure, layers, names, kind, view.log)
     figure.suptitle(literal(view.title))
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
         figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
     if colouring:
         colouring.add_key(figure)
-    return saved(figure, path)
+    return _saved(figure, path)
 
 
-def new_figure() -> Figure:
+def plot_instances(
+    views: Sequence[View], parameters: Columns, name: str, path: PathLike | None, kind: str
+) -> Figure | page.Page:
+    """`parameters` has a row for each of `views`, and its column `name` tells them apart."""
+    if page.is_page(path):
+        return page.write_page(page.instances_content(views, parameters, name), path, kind)
+    names, values = _axis_labels(views[0].scoring), parameters[name]
+    kind, figure = _checked_kind(kind, len(names)), _new_figure()
+    fronts = [as_array(view.points.f[view.points.violation == 0]) for view in views]
+    if len(names) == 1:
+        axes = figure.add_subplot(xlabel=literal(name), ylabel=f"best {names[0]}")
+        axes.set_xscale("log" if is_logarithmic(values) else "linear")
+        best = [f[0, 0] if len(f) else np.nan for f in fronts]
+        axes.plot(values, best, "o", markersize=2 if len(best) > 100 else 5, color="#0072b2")
+    else:
+        colouring = Colouring(name, values)
+        _draw_layers(figure, _instance_layers(fronts, colouring, kind), names, kind)
+        for line in (line for axes in figure.axes for line in axes.lines):
+            line.set_rasterized(sum(map(len, fronts)) > _MOST_VECTOR_POINTS)
+        colouring.add_key(figure)
+    title = literal(views[0].title)
+    if empty := sum(not len(f) for f in fronts):
+        title += f"\nno feasible point in {empty:,} of {len(fronts):,} instances"
+    figure.suptitle(title)
+    return _saved(figure, path)
+
+
+def _new_figure() -> Figure:
     return _Figure(figsize=(6.4, 5.2), dpi=130, layout="constrained")
 
 
-def axis_labels(scoring: Scoring) -> list[str]:
+def _axis_labels(scoring: Scoring) -> list[str]:
     names = enumerate(scoring.objective_names)
     return [literal(name) + " (maximized)" * (index in scoring.maximize) for index, name in names]
 
 
-def draw_layers(
+def _draw_layers(
     figure: Figure, layers: list[Layer], names: list[str], kind: str, log: Sequence[int] = ()
 ) -> None:
     is_log = np.isin(range(len(names)), log)
     {"scatter": _scatter, "3d": _space, "parallel": _parallel}[kind](figure, layers, names, is_log)
 
 
-def checked_kind(kind: str, objectives: int) -> str:
+def _checked_kind(kind: str, objectives: int) -> str:
     if kind not in _KINDS:
         raise ValueError(unknown_name("kind", kind, _KINDS))
     if kind == "auto":
@@ -103,7 +131,7 @@ def checked_kind(kind: str, objectives: int) -> str:
     return kind
 
 
-def saved(figure: Figure, path: PathLike | None) -> Figure:
+def _saved(figure: Figure, path: PathLike | None) -> Figure:
     """`figure`, which is written to `path` if there is one."""
     if path is not None:
         file_format = Path(path).suffix.lower().removeprefix(".") or "png"
@@ -157,6 +185,21 @@ def _compared(view: View) -> list[Layer]:
     ]
 
 
+def _instance_layers(fronts: list[np.ndarray], colouring: Colouring, kind: str) -> list[Layer]:
+    """The widest come first: a tighter limit often just cuts a front short, which must show."""
+    groups, layers = list(colouring.groups()), []
+    for members, label, colour in groups:
+        f = np.concatenate([fronts[index] for index in members])
+        if kind == "parallel":
+            f = f[sample(f, _MOST_LINES // len(groups))]
+        layers.append(Layer(label, f, colour))
+    extents = np.array(
+        [np.ptp(each.f, axis=0) if len(each.f) else each.f.sum(0) for each in layers]
+    )
+    widths = (extents / np.where(extents.any(0), extents.max(0), 1)).sum(1)
+    return [layers[index] for index in np.argsort(-widths, kind="stable")]
+
+
 def _dots(axes: Any, layer: Layer, columns: Sequence[np.ndarray]) -> None:
     if layer.is_design:
         style = {"color": layer.colour, "markeredgecolor": "black", "markersize": 9}
@@ -174,7 +217,7 @@ def _dots(axes: Any, layer: Layer, columns: Sequence[np.ndarray]) -> None:
         markeredgewidth=1 if layer.marker == "x" else 0,
         color=layer.colour,
         label=layer.label,
-        rasterized=(layer.crowd or len(layer.f)) > MOST_VECTOR_POINTS,
+        rasterized=(layer.crowd or len(layer.f)) > _MOST_VECTOR_POINTS,
     )
 
 
@@ -241,7 +284,7 @@ def _parallel(figure: Figure, layers: list[Layer], names: list[str], is_log: np.
     low, high = everything.min(axis=0), everything.max(axis=0)
     bottom, top = _scaled(low, is_log), _scaled(high, is_log)
     for layer in layers:
-        shown = layer.f[sample(layer.f, MOST_LINES)]
+        shown = layer.f[sample(layer.f, _MOST_LINES)]
         heights = (_scaled(shown, is_log) - bottom) / np.where(top > bottom, top - bottom, 1)
         lines = [np.column_stack([places, row]) for row in heights]
         opacity = 0.3 if (layer.crowd or len(lines)) > 50 else 0.9

@@ -171,8 +171,7 @@ class Result(Sequence[Run]):
         Each point has a row. The columns are the seed, the variables, the objectives, the
         constraints and the extras.
         """
-        x, f, _, outputs = together([front_of(run) for run in self])
-        seeds = np.array([run.seed for run in self]).repeat([len(run.f) for run in self])
+        (x, f, _, outputs), seeds = self._with_seeds([front_of(run) for run in self])
         return self._column_names.columns(x, f, outputs, {"seed": seeds})
 
     def evaluated(self) -> Columns:
@@ -222,7 +221,10 @@ class Result(Sequence[Run]):
         """
         from torchpps.results.plotting import plot  # matplotlib is slow to import.
 
-        return plot(view_of_runs(self).with_choices(by, log, compare), path, kind)
+        # Each run shows its front or, if it is infeasible, its least violated points.
+        points, seeds = self._with_seeds([best_of(run) for run in self])
+        view = View(points, self._column_names, self.scoring, seeds, self.history)
+        return plot(view.with_choices(by, log, compare), path, kind)
 
     def __repr__(self) -> str:
         settings, sizes = self._settings, [len(run.f) for run in self]
@@ -247,11 +249,16 @@ class Result(Sequence[Run]):
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        rows = notable_designs(self)
+        rows = notable_table(self)
         return display.paragraph(repr(self)) + (display.as_html(rows) if rows else "")
 
     def _each_front(self) -> Iterator[Tensor]:
         return (run.f for run in self)
+
+    def _with_seeds(self, parts: Sequence[Found]) -> tuple[Found, np.ndarray]:
+        """One part for each run, joined, and the seed of each point."""
+        sizes = [len(part.f) for part in parts]
+        return together(parts), np.repeat([run.seed for run in self], sizes)
 
 
 def load(path: PathLike) -> Result:
@@ -270,31 +277,19 @@ def merged(result: Result) -> Found:
     return best_solutions(together([front_of(run) for run in result]), result.scoring)
 
 
-def view_of_runs(result: Result) -> View:
-    """The front of each feasible run, and the least violated points of the others."""
-    points = together([best_of(run) for run in result])
-    seeds = np.array([run.seed for run in result]).repeat([len(r.least_violated.f) for r in result])
-    return View(points, result._column_names, result.scoring, seeds, result.history)
-
-
 def view_of_best(result: Result) -> View:
     """The merged front or, if no run is feasible, the least violated points of all runs."""
     points = best_solutions(together([best_of(run) for run in result]), result.scoring)
     return View(points, result._column_names, result.scoring)
 
 
-def notable_designs(result: Result) -> list[list[str]]:
+def notable_table(result: Result) -> list[list[str]]:
     """A table of the best design in each objective and the compromise. Empty without a front."""
-    front = merged(result)
-    if not len(front.f):
+    if not (front := result.merged_front()).size:
         return []
-    f, names = result.scoring.minimized(front.f), result.objective_names
-    chosen = {f"best {name}": int(i) for name, i in zip(names, f.argmin(axis=0), strict=True)}
-    if len(names) > 1:
-        chosen["compromise"] = designs.compromise_index(f, None)
     outputs = joined_outputs(result)
     sizes = np.median(indicators.as_array(outputs.sizes), axis=0) if outputs else np.empty(0)
-    return designs.comparison(front, chosen, result._column_names, sizes)
+    return designs.comparison(front, sizes)
 
 
 def write_evaluated(result: Result, path: PathLike) -> None:

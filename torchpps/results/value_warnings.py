@@ -51,9 +51,8 @@ def _unresolved_objectives(result: Result) -> list[str]:
 def _unresolved_variables(result: Result) -> list[str]:
     """Whether a whole front lies within the rounding error of a step across the bounds."""
     problem = result.settings["problem"]
-    span = torch.tensor(problem["upper"], device="cpu") - torch.tensor(
-        problem["lower"], device="cpu"
-    )
+    lower, upper = torch.tensor([problem["lower"], problem["upper"]], device="cpu")
+    span = upper - lower
     span[problem.get("log", [])] = 0
     step = _FEW_STEPS * torch.finfo(torch.float32).eps * span
     is_tiny = any(len(run.x) > 1 and bool((run.x.abs() <= step).all()) for run in result)
