@@ -10,8 +10,8 @@ import torchpps as tp
 from tests.helpers import assert_same_runs
 from tests.parameters.problems import assert_true_values, make
 from torchpps.cli import main
+from torchpps.report.figures.sweeps import find_sweeps
 from torchpps.report.settings import settings_section, setup_of
-from torchpps.report.sweeps import find_sweeps
 from torchpps.study.spec.problem_entries import expand_problems
 from torchpps.study.storage.folder import StudyFolder
 

@@ -10,9 +10,9 @@ from matplotlib.colors import to_rgb
 
 from torchpps.report.analysis import analyse
 from torchpps.report.figures import boxes, drawing, styles, summary, sweeps
+from torchpps.report.figures.sweeps import find_sweeps
 from torchpps.report.metrics import IGD
 from torchpps.report.scores import Score, Scores
-from torchpps.report.sweeps import find_sweeps
 
 INF = math.inf
 

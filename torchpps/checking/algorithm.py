@@ -37,12 +37,9 @@ def check_algorithm(algorithm: Algorithm | str, *, objectives: int = 2) -> None:
     seed, alone or in a batch, resumed or unbroken, and no host synchronization.
     If all are kept, it prints a line that says so.
     """
-    trial = _Trial(
-        without_surrogate(
-            algorithm if isinstance(algorithm, Algorithm) else get_algorithm(algorithm)
-        ),
-        objectives,
-    )
+    if not isinstance(algorithm, Algorithm):
+        algorithm = get_algorithm(algorithm)
+    trial = _Trial(without_surrogate(algorithm), objectives)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         for rule in (trial.shapes, trial.seeds, trial.batches, trial.resuming, trial.devices):
@@ -124,10 +121,8 @@ class _Trial:
         except Exception as error:
             if _MIXED_DEVICES.search(str(error)):
                 rule = "that all tensors are on one device"
-                advice = "Give each new tensor device=context.lower.device"
-                raise self._broken(
-                    rule, f"{_place(error)}{advice}, or it fails on a GPU"
-                ) from error
+                advice = "Give each new tensor device=context.lower.device, or it fails on a GPU"
+                raise self._broken(rule, _place(error) + advice) from error
             advice = (
                 "On a GPU that would wait or fail. Use torch.where in place of `if`, `item`, "
                 "`tolist` or a mask as an index, and give new tensors device=context.lower.device"

@@ -122,10 +122,8 @@ def _compare_algorithm(
     op_calls: dict[int, dict[Hashable, recording.Call]],
 ) -> None:
     """Compares its steps and a whole run, and adds its ops to `op_calls`, by generation."""
-    problem, algorithm = (
-        get_problem(problem_name),
-        without_surrogate(get_algorithm(name, population=_POPULATION)),
-    )
+    problem = get_problem(problem_name)
+    algorithm = without_surrogate(get_algorithm(name, population=_POPULATION))
     budget = _BUDGET_IN_POPULATIONS * _POPULATION
     start = functools.partial(
         Engine, problem, algorithm, seeds=_RUNS, evaluations=budget, dtype=dtype

@@ -69,9 +69,8 @@ def _arguments(frame: FrameType) -> tuple[tuple[Any, ...], dict[str, Any]]:
     names, rest, more, values = inspect.getargvalues(frame)
     count = frame.f_code.co_argcount
     arguments = (*(values[name] for name in names[:count]), *(values[rest] if rest else ()))
-    return arguments, {name: values[name] for name in names[count:]} | (
-        values[more] if more else {}
-    )
+    options = {name: values[name] for name in names[count:]}
+    return arguments, options | (values[more] if more else {})
 
 
 def _copied(tree: Any, device: torch.device) -> Any:

@@ -15,11 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.special import ndtr
 
 from torchpps.metrics.adjustments import ALPHA
 from torchpps.metrics.indicators import as_array
-from torchpps.validation import flag, whole_number
 
 # Up to this many ways to split two samples, the normal approximation is poor and counting is quick.
 _MOST_SPLITS = 1000
@@ -55,7 +53,7 @@ class FriedmanTest:
 
     def against(self, control: int = 0) -> np.ndarray:
         """The two-sided, unadjusted p-value of each algorithm but `control`, in their order."""
-        if whole_number("control", control, least=0) >= len(self.ranks):
+        if control not in range(len(self.ranks)):
             raise ValueError(f"control must be an index below {len(self.ranks)}, got {control}")
         z = (np.delete(self.ranks, control) - self.ranks[control]) / self.standard_error
         return np.array([math.erfc(abs(each) / math.sqrt(2)) for each in z])
@@ -84,9 +82,9 @@ def friedman_test(scores: Any, *, aligned: bool = False, maximize: bool = False)
         aligned: Subtract each problem's mean, and rank the scores of all problems together.
         maximize: Whether higher scores are better, as with hypervolume.
     """
-    means = _checked_means(scores, flag("maximize", maximize))
+    means = _checked_means(scores, maximize)
     n, k = len(means), len(means[0])
-    if flag("aligned", aligned):
+    if aligned:
         ranks = _ranks([mean for row in means for mean in _centred(row)]).reshape(n, k)
         total = k * n * (k * n + 1) * (2 * k * n + 1) / 6
         spread = total - np.square(ranks.sum(axis=1)).sum() / k
@@ -103,15 +101,10 @@ def friedman_test(scores: Any, *, aligned: bool = False, maximize: bool = False)
 
 def critical_difference(algorithms: int, problems: int) -> float:
     """How far two mean Friedman ranks must lie apart to differ by Nemenyi's test at level 0.05."""
-    # The quantile of the range of so many normal values, by bisection.
-    least, step = torch.linspace(-8, 8, 161, dtype=torch.float64, device="cpu"), 0.1
-    weights = algorithms * step * torch.exp(-(least**2) / 2) / math.sqrt(2 * math.pi)
-    low, high = 0.0, 16.0
-    while high - low > 1e-12:
-        middle = (low + high) / 2
-        chance = weights @ (ndtr(least + middle) - ndtr(least)) ** (algorithms - 1)
-        low, high = (middle, high) if chance < 1 - ALPHA else (low, middle)
-    return low * math.sqrt(algorithms * (algorithms + 1) / (12 * problems))
+    from scipy.stats import studentized_range
+
+    quantile = float(studentized_range.ppf(1 - ALPHA, algorithms, math.inf))
+    return quantile * math.sqrt(algorithms * (algorithms + 1) / (12 * problems))
 
 
 def rank_sum_test(first: Any, second: Any) -> RankSumTest:
@@ -164,7 +157,7 @@ def mean_score(values: Any, maximize: bool) -> Mean:
 def _checked_means(scores: Any, maximize: bool) -> list[list[Mean]]:
     shape = "scores must have a row for each problem, each with the same two or more algorithms"
     try:
-        rows = [list(row) for row in (scores.to_numpy() if hasattr(scores, "to_numpy") else scores)]
+        rows = [list(row) for row in scores]
     except TypeError:
         raise TypeError(shape) from None
     if len({len(row) for row in rows}) != 1 or len(rows[0]) < 2:

@@ -12,7 +12,6 @@ from torchpps.report.analysis import analyse
 from torchpps.report.document import Document, Section, Table
 from torchpps.report.folder import unoccupied, write_files
 from torchpps.report.formats import latex, markdown, page, spreadsheets
-from torchpps.report.layout import as_in_papers
 from torchpps.report.metrics import BUILT_IN, CEC_2026, USUAL, Metric, chosen_metrics
 from torchpps.report.other_tools import join_files, read_alone
 from torchpps.report.scores import Scores, find_label
@@ -60,13 +59,13 @@ class Report:
     def __init__(
         self,
         source: PathLike,
-        control: str | None = None,
-        compare: Any = (),
-        out: PathLike | None = None,
-        metrics: Any = (),
-        algorithms: Any = (),
-        problems: Any = (),
-        median: bool = False,
+        control: str | None,
+        compare: Any,
+        out: PathLike | None,
+        metrics: Any,
+        algorithms: Any,
+        problems: Any,
+        median: bool,
     ) -> None:
         path, files = _path("source", source), [_path("compare", f) for f in _listed(compare)]
         if not path.exists():
@@ -113,7 +112,7 @@ class Report:
         outcomes = summary.answers(self._analyses)
         return [*outcomes, *self._competition.notes, *self._scores.advantages]
 
-    def write(self, *, figures: bool = True) -> Path:
+    def write(self, *, figures: bool) -> Path:
         """Write every format, and return the folder that holds them."""
         writable("the report's folder", self._target, is_folder=True)
         sections = self._sections(figures=figures)
@@ -160,7 +159,7 @@ class Report:
         return Document(self._title, caveats.overview(self._scores), printed)
 
     def _printed(self, table: Table) -> Table:
-        return as_in_papers(table, self._scores, self._control)
+        return contents.as_in_papers(table, self._scores, self._control)
 
 
 def _shown_metrics(

@@ -47,11 +47,6 @@ class Summary(NamedTuple):
     upper_quartile: float | None = None
 
 
-class PostHoc(NamedTuple):
-    algorithm: str
-    p_values: list[float]  # Unadjusted, and then by each of ADJUSTMENTS.
-
-
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """One metric, over the problems and algorithms that have it.
@@ -61,7 +56,8 @@ class Analysis:
         complete: The problems on which every one of `algorithms` has runs.
         estimated: The problems on which the values are estimates.
         tests: By the keys of TESTS, over `complete`; empty if there is nothing to rank.
-        post_hoc: Likewise, with the least p-value first; empty for a single problem.
+        post_hoc: Likewise, but empty for a single problem: each other algorithm's p-value,
+            unadjusted and then by each of ADJUSTMENTS. The least comes first.
         signed_ranks: The control against each other algorithm, with their number of problems.
     """
 
@@ -74,7 +70,7 @@ class Analysis:
     complete: list[str]
     estimated: list[str]
     tests: dict[str, FriedmanTest]
-    post_hoc: dict[str, list[PostHoc]]
+    post_hoc: dict[str, dict[str, list[float]]]
     signed_ranks: dict[str, tuple[int, SignedRankTest]]
 
     @property
@@ -112,20 +108,16 @@ def analyse(scores: Scores, metric: Metric, control: str, by_median: bool = Fals
         row = {a: means[problem, a] for a in algorithms if (problem, a) in means}
         for algorithm, mean in row.items():
             cell = problem, algorithm
-            baseline = algorithm != control and cell in runs and samples.get((problem, control))
-            verdict, p_value = (
-                _against(samples[cell], baseline, metric) if baseline else (None, None)
-            )
             if cell in runs:
                 summary = _of_runs(runs[cell], feasible_count(scores.runs[cell]), metric)
+                if algorithm != control and (baseline := samples.get((problem, control))):
+                    verdict, p_value = _against(samples[cell], baseline, metric)
+                    summary = summary._replace(verdict=verdict, p_value=p_value)
             else:
-                summary = Summary(
-                    published[cell].runs, None, published[cell].mean, published[cell].std
-                )
+                given = published[cell]
+                summary = Summary(given.runs, None, given.mean, given.std)
             cells[cell] = summary._replace(
                 best=mean == min(row.values()) < max(row.values()),
-                verdict=verdict,
-                p_value=p_value,
                 evaluations=scores.budget(*cell),
                 estimated=None if algorithm in scores.external else problem in estimated,
                 torchpps_version=scores.versions.get(cell),
@@ -169,11 +161,8 @@ def _against(runs: list[float], baseline: list[float], metric: Metric) -> tuple[
     return {1: "better", -1: "worse", 0: "neither"}[sign if metric.maximize else -sign], p_value
 
 
-def _post_hoc(test: FriedmanTest, algorithms: list[str], control: str) -> list[PostHoc]:
+def _post_hoc(test: FriedmanTest, algorithms: list[str], control: str) -> dict[str, list[float]]:
     p = test.against(algorithms.index(control))
     columns = [p, *(adjust_p_values(p, method) for method in ADJUSTMENTS)]
     others = [algorithm for algorithm in algorithms if algorithm != control]
-    return [
-        PostHoc(others[i], [float(column[i]) for column in columns])
-        for i in p.argsort(kind="stable")
-    ]
+    return {others[i]: [float(column[i]) for column in columns] for i in p.argsort(kind="stable")}

@@ -10,10 +10,42 @@ from torchpps.report import caveats
 from torchpps.report.analysis import TESTS, VERDICTS, Analysis, Summary
 from torchpps.report.document import ABSENT, Cell, Section, Table, counted
 from torchpps.report.metrics import HV_NORMALIZED, USUAL
-from torchpps.report.scores import Scores, feasible_count, suite_name
+from torchpps.report.scores import Scores, feasible_count, problem_name, suite_name
 from torchpps.validation import canonical
 
 _MARKS = dict(zip(VERDICTS, "+-=", strict=True))
+
+
+def as_in_papers(table: Table, scores: Scores, control: str) -> Table:
+    """With the problems' usual names and, in a table of scores, M, D and the control last.
+
+    Its CSV file keeps the labels and their order.
+    """
+    if not table.problems:
+        return table
+    uses = Counter(map(problem_name, table.problems))
+    has_sizes = not table.wraps and any(problem in scores.sizes for problem in table.problems)
+    columns = list(range(1, len(table.header)))
+    if not table.wraps:
+        columns.sort(key=lambda column: table.header[column] == control)
+    # The rows after the last problem hold totals.
+    problems = iter(table.problems)
+
+    def printed(row: list[Cell]) -> list[Cell]:
+        name, size = row[0].text, ["", ""]
+        if (label := next(problems, None)) is not None:
+            if uses[problem_name(label)] == 1:
+                name = problem_name(label) + name.removeprefix(label)
+            size = list(map(str, scores.sizes.get(label, "??")))
+        return [*map(Cell, [name, *size * has_sizes]), *(row[column] for column in columns)]
+
+    stubs = [table.header[0], *["M", "D"] * has_sizes]
+    return table._replace(
+        header=[*stubs, *(table.header[column] for column in columns)],
+        groups=[[printed(list(row)) for row in group] for group in table.groups],
+        stubs=len(stubs),
+        caption=table.caption + " M counts the objectives and D the variables." * has_sizes,
+    )
 
 
 def metric_section(analysis: Analysis, scores: Scores) -> Section:
@@ -49,24 +81,32 @@ def tests_section(analyses: Sequence[Analysis]) -> Section:
 def feasibility_section(scores: Scores) -> Section:
     if not scores.runs:
         return Section("Feasibility")
-    counts = {cell: (feasible_count(runs), len(runs)) for cell, runs in scores.runs.items()}
     groups = [
-        [[Cell(p), *(_rate([counts[p, a]] if (p, a) in counts else []) for a in scores.algorithms)]]
+        [[Cell(p), *(feasibility_cell(scores, a, [p]) for a in scores.algorithms)]]
         for p in scores.problems
     ]
     if len(groups) > 1:
-        groups.append([[Cell("all"), *(overall_feasibility(scores, a) for a in scores.algorithms)]])
+        groups.append([[Cell("all"), *(feasibility_cell(scores, a) for a in scores.algorithms)]])
     caption = "The share of the runs that found a feasible point."
-    if any(feasible is None for feasible, _ in counts.values()):
+    if None in map(feasible_count, scores.runs.values()):
         caption += " A ? stands where the table gives only a hypervolume of 0, which does not tell."
     header = ["Problem", *scores.algorithms]
     table = Table("feasibility", "Feasibility", caption, header, groups, problems=scores.problems)
     return Section("Feasibility", tables=[table])
 
 
-def overall_feasibility(scores: Scores, algorithm: str) -> Cell:
-    cells = (runs for (_, each), runs in scores.runs.items() if each == algorithm)
-    return _rate([(feasible_count(runs), len(runs)) for runs in cells])
+def feasibility_cell(scores: Scores, algorithm: str, problems: Sequence[str] = ()) -> Cell:
+    """The share of its runs that are feasible, on `problems` or else on all."""
+    cells = (scores.runs.get((problem, algorithm), {}) for problem in problems or scores.problems)
+    flags = [score.feasible for runs in cells for score in runs.values()]
+    if not flags:
+        return ABSENT
+    found, runs = flags.count(True), len(flags)
+    if None in flags:
+        return Cell(f"? of {runs}")
+    # Rounding must not hide a single failure, or a single success.
+    percent = min(max(round(100 * found / runs), int(found > 0)), 100 - (found < runs))
+    return Cell(f"{percent}% ({found} of {runs})")
 
 
 def times_section(scores: Scores) -> Section:
@@ -111,18 +151,6 @@ def _mean_times(scores: Scores) -> dict[tuple[str, str], float]:
         for cell, runs in scores.runs.items()
         if (known := [run.seconds for run in runs.values() if run.seconds is not None])
     }
-
-
-def _rate(counts: list[tuple[int | None, int]]) -> Cell:
-    """Of cells given as their feasible runs and all their runs."""
-    if not counts:
-        return ABSENT
-    found, runs = sum(feasible or 0 for feasible, _ in counts), sum(size for _, size in counts)
-    if any(feasible is None for feasible, _ in counts):
-        return Cell(f"? of {runs}")
-    # Rounding must not hide a single failure, or a single success.
-    percent = min(max(round(100 * found / runs), int(found > 0)), 100 - (found < runs))
-    return Cell(f"{percent}% ({found} of {runs})")
 
 
 def values_table(analysis: Analysis, scores: Scores, suite: str = "") -> Table:
@@ -217,7 +245,7 @@ def _ranks(analysis: Analysis) -> Table:
 
 def _post_hoc(analysis: Analysis, key: str) -> Table:
     metric = analysis.metric
-    rows = [[Cell(row.algorithm), *map(_p, row.p_values)] for row in analysis.post_hoc[key]]
+    rows = [[Cell(name), *map(_p, p_values)] for name, p_values in analysis.post_hoc[key].items()]
     caption = (
         f"Two-sided p-values of each algorithm against {analysis.control}, "
         f"after the {TESTS[key]} test of {metric.name}."

@@ -34,9 +34,8 @@ class Setup(NamedTuple):
     @property
     def autograd(self) -> bool | None:
         """Whether a run used a backward pass. Before format 4, pps-auto did not record that."""
-        former = {"pps-auto": None, "pps-gradient": True}.get(
-            self.parameters.get("name", ""), False
-        )
+        name = self.parameters.get("name", "")
+        former = {"pps-auto": None, "pps-gradient": True}.get(name, False)
         return self.settings.get("autograd", former)
 
 

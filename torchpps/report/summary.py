@@ -53,7 +53,7 @@ def summary_section(
             f"or not significantly different, by a rank-sum test at level {ALPHA}."
         )
     if scores.runs:
-        columns["Feasible runs"] = [contents.overall_feasibility(scores, each) for each in order]
+        columns["Feasible runs"] = [contents.feasibility_cell(scores, each) for each in order]
     if times := contents.overall_times(scores):
         columns["Seconds a run"] = [contents.seconds_cell(times.get(each)) for each in order]
     rows = list(zip(*columns.values(), strict=True))

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib
 
@@ -30,15 +30,10 @@ from torchpps.study.storage.folder import StudyFolder
 _LOOKS_LIKE = {IGD_PLUS: IGD, HV_NORMALIZED: HV}
 
 
-class Figures(NamedTuple):
-    answer: list[Picture]
-    critical_differences: list[Picture]
-    sections: list[Section]
-
-
 def draw_figures(
     folder: StudyFolder | None, scores: Scores, analyses: Sequence[Analysis], control: str
-) -> Figures:
+) -> tuple[list[Picture], list[Picture], list[Section]]:
+    """Those of the summary, those of the tests, and the sections that hold only figures."""
     style: Any = drawing.STYLE | {"font.family": short_cuts.font_families()}
     with (
         matplotlib.rc_context(style),
@@ -63,7 +58,7 @@ def draw_figures(
             Section("Box plots", pictures=spread),
             *([] if folder is None else _of_stored_runs(folder, scores, control, metrics)),
         ]
-        return Figures(answer, differences, sections)
+        return answer, differences, sections
 
 
 def _of_stored_runs(

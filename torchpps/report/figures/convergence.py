@@ -109,6 +109,5 @@ def _areas(fronts: np.ndarray, corner: np.ndarray) -> np.ndarray:
     x, y = (np.fmin(fronts[..., objective], corner[objective]) for objective in range(2))
     order = x.argsort(kind="stable")
     widths = np.diff(np.take_along_axis(x, order, -1), append=corner[0])
-    return (widths * (corner[1] - np.minimum.accumulate(np.take_along_axis(y, order, -1), -1))).sum(
-        -1
-    )
+    heights = corner[1] - np.minimum.accumulate(np.take_along_axis(y, order, -1), -1)
+    return (widths * heights).sum(-1)

@@ -52,6 +52,8 @@ FOUND = {"linestyle": "none", "marker": "o", "markeredgewidth": 0, "color": colo
 VIOLATED = {"linestyle": "none", "marker": "x", "markeredgewidth": 0.5, "color": colour(1)}
 TRUE = {"linestyle": "none", "marker": "o", "markeredgewidth": 0, "color": "black"}
 
+_NOTE_GROUND = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+_NOTE = {"ha": "right", "va": "top", "size": 5.5, "bbox": _NOTE_GROUND}
 _DPI = 160
 # In inches. Fixed margins draw far quicker than fitted ones.
 PAGE, _LEGEND_ROW = 7.2, 0.17
@@ -208,18 +210,8 @@ def inside(axes: Any, f: np.ndarray, view: np.ndarray) -> np.ndarray:
     within = ((f >= view[0]) & (f <= view[1])).all(axis=1)
     if hidden := int((~within).sum()):
         note = f"{counted(hidden, 'point')} outside"
-        ground = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
         write, height = (axes.text2D, 0.9) if axes.name == "3d" else (axes.text, 0.97)
-        write(
-            0.97,
-            height,
-            note,
-            transform=axes.transAxes,
-            ha="right",
-            va="top",
-            size=5.5,
-            bbox=ground,
-        )
+        write(0.97, height, note, transform=axes.transAxes, **_NOTE)
     return within
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import NullLocator
 
 from torchpps.report.metrics import Metric
-from torchpps.results.plotting import literal
+from torchpps.results.display import literal
 
 _MOST_LOG_TICKS = 6
 

@@ -1,6 +1,6 @@
 """One run's population as it is pushed and then pulled."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -26,11 +26,6 @@ _CURVES = "pulling", "feasible_fraction"
 _PULLED_SHARE = 0.25  # The pull stage is shown once this share of the population is feasible.
 
 
-class Frame(NamedTuple):
-    snapshot: int
-    stage: str
-
-
 def has_stages(result: Result) -> bool:
     curves = result.history.diagnostics
     if len(result.objective_names) != 2 or not set(_CURVES) <= curves.keys():
@@ -39,15 +34,13 @@ def has_stages(result: Result) -> bool:
     return bool((curves["feasible_fraction"] < 1).any())
 
 
-def key_frames(pulling: list[bool], feasible_share: list[float]) -> list[Frame]:
-    """Early and late in the push stage, once the pull stage takes hold, and the end."""
+def key_frames(pulling: list[bool], feasible_share: list[float]) -> list[tuple[int, str]]:
+    """Snapshots and their stages: early and late in the push, once the pull holds, and the end."""
     last, switch = len(pulling) - 1, pulling.count(False)
     held = (i for i in range(switch, last) if feasible_share[i] >= _PULLED_SHARE)
     chosen = {min(1, switch - 2), switch - 1, next(held, (switch + last) // 2), last}
     names = {0: "start", last: "end"}
-    return [
-        Frame(i, names.get(i, "pull" if pulling[i] else "push")) for i in sorted(chosen) if i >= 0
-    ]
+    return [(i, names.get(i, "pull" if pulling[i] else "push")) for i in sorted(chosen) if i >= 0]
 
 
 def borders(result: Result, snapshot: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -83,7 +76,8 @@ def draw_stages(label: str, algorithm: str, result: Result, problem: Problem | N
     f, violation = as_array(stored["population_f"]), as_array(stored["population_violation"])
     plane = Plane(result, problem, [drawing.finite(f[i]) for i, _ in shown[1:]])
     # The first population is usually far from all the others.
-    early = Plane(result, problem, [drawing.finite(f[shown[0].snapshot])], follow=True)
+    first, _ = shown[0]
+    early = Plane(result, problem, [drawing.finite(f[first])], follow=True)
     fans = [borders(result, i) for i, _ in shown]
     legend: list[tuple[Artist, str]] = [
         (drawing.key(drawing.FOUND), "feasible"),
@@ -95,7 +89,7 @@ def draw_stages(label: str, algorithm: str, result: Result, problem: Problem | N
     titles = [f"{stage}: {int(history.evaluations[i]):,}" for i, stage in shown]
     sheet = drawing.Sheet(titles, legend)
     for axes, (i, _), fan in zip(sheet.panels, shown, fans, strict=True):
-        own = early if i == shown[0].snapshot else plane
+        own = early if i == first else plane
         own.draw(axes)
         if fan is not None:
             _draw_borders(axes, *fan, own.view)

@@ -1,6 +1,7 @@
 """How the final score depends on a swept parameter of the algorithms, or of the problems."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -12,14 +13,32 @@ from torchpps.report.document import Picture
 from torchpps.report.figures import drawing, scales, styles
 from torchpps.report.metrics import Metric
 from torchpps.report.scores import Score, Scores, measured, problem_name
-from torchpps.report.sweeps import find_sweeps
 from torchpps.study.storage.folder import file_name
 
 # A panel's curves by their labels, each with its runs by the parameter's value.
 Curves: TypeAlias = Mapping[str, Mapping[str, Mapping[str, Score]]]
+# By each label without the parameter: the labels, by their values of it.
+Sweep = dict[str, dict[str, str]]
+# As a study writes it in a label: "pps-m2m regions=5".
+_SETTING = re.compile(r'(?<!\S)(\w+)=("[^"]*"|\S+)')
 # What fits side by side below a panel.
 _CHARACTERS = 28
 _OWN_SCALE = " Each value has its own front and, unless the problem states one, reference point."
+
+
+def find_sweeps(labels: Iterable[str]) -> dict[str, Sweep]:
+    """By name, each parameter in which alone two or more labels differ."""
+    found: dict[str, Sweep] = {}
+    for label in labels:
+        for setting in _SETTING.finditer(label):
+            name, value = setting.groups()
+            rest = " ".join((label[: setting.start()] + label[setting.end() :]).split())
+            found.setdefault(name, {}).setdefault(rest, {})[value.strip('"')] = label
+    sweeps = {
+        name: {rest: members for rest, members in sweep.items() if len(members) > 1}
+        for name, sweep in found.items()
+    }
+    return {name: sweep for name, sweep in sweeps.items() if sweep}
 
 
 def draw_sweeps(scores: Scores, metrics: Sequence[Metric]) -> list[Picture]:
@@ -34,9 +53,7 @@ def draw_sweeps(scores: Scores, metrics: Sequence[Metric]) -> list[Picture]:
         }
         # A curve looks like the first algorithm on it.
         looks = {rest: min(map(scores.algorithms.index, sweep[rest].values())) for rest in sweep}
-        pictures += _draw(
-            f"sweep-algorithms-{file_name(parameter)}", parameter, panels, looks, metrics
-        )
+        pictures += _draw("algorithms", parameter, panels, looks, metrics)
     for parameter, sweep in find_sweeps(scores.problems).items():
         panels = {
             rest: {
@@ -46,27 +63,25 @@ def draw_sweeps(scores: Scores, metrics: Sequence[Metric]) -> list[Picture]:
             for rest, own in sweep.items()
         }
         looks = {algorithm: index for index, algorithm in enumerate(scores.algorithms)}
-        stem = f"sweep-problems-{file_name(parameter)}"
-        pictures += _draw(stem, parameter, panels, looks, metrics, _OWN_SCALE)
+        pictures += _draw("problems", parameter, panels, looks, metrics)
     return pictures
 
 
 def _draw(
-    stem: str,
+    swept: str,
     parameter: str,
     panels: Mapping[str, Curves],
     looks: Mapping[str, int],
     metrics: Sequence[Metric],
-    note: str = "",
 ) -> list[Picture]:
     legend = [(Line2D([], [], **styles.curve_style(i)), label) for label, i in looks.items()]
     caption = (
         f"The runs' median score at each value of {parameter}, with a bar between their "
         "quartiles. A distance such as IGD is drawn where most runs are feasible."
-    ) + note
+    ) + _OWN_SCALE * (swept == "problems")
     filled = [p for p, curves in panels.items() if any(any(c.values()) for c in curves.values())]
     pictures = []
-    for name, shown in drawing.pages(stem, filled):
+    for name, shown in drawing.pages(f"sweep-{swept}-{file_name(parameter)}", filled):
         sheet = drawing.Sheet(list(map(problem_name, shown)), legend)
         for axes, problem in zip(sheet.panels, shown, strict=True):
             _draw_panel(axes, panels[problem], looks, metrics)

@@ -1,6 +1,6 @@
 """A report as CSV files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from torchpps.metrics.adjustments import ADJUSTMENTS
 from torchpps.report.analysis import Analysis, Summary
@@ -11,6 +11,8 @@ from torchpps.results.export import csv_text
 # Every report has this file, and writes it first.
 POST_HOC = "post-hoc.csv"
 _VERSION = "torchpps_version"
+
+Rows = Iterator[Sequence[object]]
 
 
 def table_text(table: Table) -> str:
@@ -24,53 +26,47 @@ def csv_files(analyses: Sequence[Analysis], points: Points) -> dict[str, str]:
     files = {POST_HOC: _post_hoc(analyses), "ranks.csv": _ranks(analyses)}
     files["signed-rank.csv"] = _signed_ranks(analyses)
     if points:
-        rows = ([*labels, sum(own), *own] for labels, own in points.items())
-        files["cec2026.csv"] = [["problem", "algorithm", "score", "accuracy", "speed"], *rows]
+        files["cec2026.csv"] = _points(points)
     files |= {f"{analysis.metric.key}.csv": _summaries(analysis) for analysis in analyses}
     return {name: csv_text(rows) for name, rows in files.items()}
 
 
-def _summaries(analysis: Analysis) -> list[Sequence[object]]:
-    rows: list[Sequence[object]] = [["problem", "algorithm", *Summary._fields]]
+def _points(points: Points) -> Rows:
+    yield "problem", "algorithm", "score", "accuracy", "speed"
+    for labels, own in points.items():
+        yield *labels, sum(own), *own
+
+
+def _summaries(analysis: Analysis) -> Rows:
+    yield "problem", "algorithm", *Summary._fields
     for labels, cell in analysis.cells.items():
-        rows.append([*labels, *(int(each) if isinstance(each, bool) else each for each in cell)])
-    return rows
+        yield *labels, *(int(each) if isinstance(each, bool) else each for each in cell)
 
 
-def _ranks(analyses: Sequence[Analysis]) -> list[Sequence[object]]:
-    rows: list[Sequence[object]] = [
-        ["metric", "test", "algorithm", "rank", "problems", "statistic", "p_value", _VERSION]
-    ]
+def _ranks(analyses: Sequence[Analysis]) -> Rows:
+    yield "metric", "test", "algorithm", "rank", "problems", "statistic", "p_value", _VERSION
     for analysis in analyses:
         problems, versions = len(analysis.complete), _versions(analysis)
         for key, test in analysis.tests.items():
             outcome = (test.statistic, test.p_value) if problems > 1 else (None, None)
             for algorithm, rank in zip(analysis.algorithms, test.ranks.tolist(), strict=True):
-                labels = analysis.metric.key, key, algorithm
-                rows.append([*labels, rank, problems, *outcome, versions])
-    return rows
+                yield analysis.metric.key, key, algorithm, rank, problems, *outcome, versions
 
 
-def _post_hoc(analyses: Sequence[Analysis]) -> list[Sequence[object]]:
-    rows: list[Sequence[object]] = [
-        ["metric", "test", "control", "algorithm", "unadjusted", *ADJUSTMENTS, _VERSION]
-    ]
+def _post_hoc(analyses: Sequence[Analysis]) -> Rows:
+    yield "metric", "test", "control", "algorithm", "unadjusted", *ADJUSTMENTS, _VERSION
     for analysis in analyses:
+        versions = _versions(analysis)
         for key, comparisons in analysis.post_hoc.items():
-            for algorithm, p_values in comparisons:
-                labels = analysis.metric.key, key, analysis.control, algorithm
-                rows.append([*labels, *p_values, _versions(analysis)])
-    return rows
+            for algorithm, p_values in comparisons.items():
+                yield analysis.metric.key, key, analysis.control, algorithm, *p_values, versions
 
 
-def _signed_ranks(analyses: Sequence[Analysis]) -> list[Sequence[object]]:
-    rows: list[Sequence[object]] = [
-        ["metric", "control", "algorithm", "problems", "r_plus", "r_minus", "p_value"]
-    ]
+def _signed_ranks(analyses: Sequence[Analysis]) -> Rows:
+    yield "metric", "control", "algorithm", "problems", "r_plus", "r_minus", "p_value"
     for analysis in analyses:
         for algorithm, (problems, test) in analysis.signed_ranks.items():
-            rows.append([analysis.metric.key, analysis.control, algorithm, problems, *test])
-    return rows
+            yield analysis.metric.key, analysis.control, algorithm, problems, *test
 
 
 def _versions(analysis: Analysis) -> str:
