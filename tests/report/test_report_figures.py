@@ -4,6 +4,7 @@ import subprocess
 from dataclasses import dataclass, replace
 from unittest import mock
 
+import matplotlib
 import numpy as np
 import pytest
 import torch
@@ -286,3 +287,11 @@ def test_limits_hold_the_front_and_leave_stragglers_out():
     low, high = drawing.limits([cloud], front, 2)
     assert (low < 0).all()
     assert ((high > 2) & (high < 4)).all()
+
+
+@pytest.mark.filterwarnings("error::matplotlib.MatplotlibDeprecationWarning")
+def test_a_panel_is_lettered_by_no_deprecated_call():
+    legend = [(drawing.key(drawing.FOUND), "found")]
+    with matplotlib.rc_context(drawing.STYLE):
+        picture = drawing.Sheet(["a title that is not cached"], legend).picture("name", "caption")
+    assert picture.png.startswith(b"\x89PNG")

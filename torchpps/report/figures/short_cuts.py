@@ -131,7 +131,7 @@ def _write(
 @functools.lru_cache(maxsize=1024)
 def _lettering(text: str, size: float, families: tuple[str, ...]) -> tuple[Any, float, Line]:
     """The font, and the width and the outline of the text in points."""
-    font = font_manager.FontProperties(list(families), size=size)
+    font = font_manager.FontProperties(family=list(families), size=size)
     vertices, codes = text_to_path.get_text_path(font, text)
     outline = Line(np.reshape(vertices, (-1, 2)) * size / text_to_path.FONT_SCALE, codes)
     return font, text_to_path.get_text_width_height_descent(text, font, False)[0], outline
