@@ -85,6 +85,7 @@ REFUSALS = {
     "[[1. 2.]\n [3. nan]]": "line 2.* not finite",
     "mass,sag,mass\n1,2,3\n": "2 columns named 'mass'",
     "PK\x03\x04\x14\0\0\0 a workbook": "not a text table",
+    "f1,f2,note\n1,2,a\0b\n": "holds a null character",
 }
 
 

@@ -1,4 +1,4 @@
-"""Before a result is built on: is it of this problem, and where can the function be called?"""
+"""What is settled before a result is built on: that it is of this problem, and the device."""
 
 from collections.abc import Callable
 from typing import TypeVar

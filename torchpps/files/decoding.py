@@ -45,7 +45,8 @@ def decoded(file: Path, content: bytes, words: Sequence[str] = ()) -> str:
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise ValueError(
-            f"{file} is not a text table; save it as CSV, or as .xlsx with no password"
+            f"{file} is not a text table, as it holds a null character; save it as CSV, or as "
+            ".xlsx with no password"
         )
     return without_invisible_marks(text)
 
