@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpps.surrogate.algebra import matmul
+
 TERMS = MATERN, LINEAR, SQUARES, PRODUCTS, NOISE = range(5)
 _CONSTANT = 4.0  # The variance of the constant term.
 
@@ -34,7 +36,8 @@ class Pairs(NamedTuple):
         v, a, b = self.variances, self.a, self.b
         pull = weights * self.decay * v[MATERN]
         along = (2 * v[PRODUCTS] * self.dot).add_(v[LINEAR]).mul_(weights).add_(pull)
-        return along @ b + a * (2 * v[SQUARES] * (weights @ b.square()) - pull.sum(-1, True))
+        squares = matmul(weights, b.square())
+        return matmul(along, b) + a * (2 * v[SQUARES] * squares - pull.sum(-1, True))
 
     def variance_gradient(self, weights: Tensor) -> Tensor:
         """Of the weighted sum of all covariances, by the logarithm of each variance but noise."""
@@ -44,13 +47,13 @@ class Pairs(NamedTuple):
 
 
 def pairs(a: Tensor, b: Tensor, variances: tuple[Tensor, ...]) -> Pairs:
-    a_squared, b_squared, dot = a.square(), b.square(), a @ b.mT
+    a_squared, b_squared, dot = a.square(), b.square(), matmul(a, b.mT)
     squared = (a_squared.sum(-1, True) + b_squared.sum(-1, True).mT).sub_(2 * dot).clamp_(min=0)
     distance = squared.sqrt().mul_(math.sqrt(5))
     falling = distance.neg().exp_()
     decay = distance.add_(1).mul_(falling)
     matern = squared.mul_(5 / 3).mul_(falling).add_(decay)
-    return Pairs(a, b, variances, matern, decay.mul_(5 / 3), dot, a_squared @ b_squared.mT)
+    return Pairs(a, b, variances, matern, decay.mul_(5 / 3), dot, matmul(a_squared, b_squared.mT))
 
 
 class Expansion(NamedTuple):
@@ -65,12 +68,12 @@ class Expansion(NamedTuple):
     def at(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """Its value, `(..., points)`, and its gradient."""
         length = a.square().sum(-1, keepdim=True)
-        squared = (torch.cat([a, length, torch.ones_like(length)], -1) @ self.points).clamp_(min=0)
+        squared = matmul(torch.cat([a, length, torch.ones_like(length)], -1), self.points).clamp_(min=0)
         distance = squared.sqrt()
         falling = distance.neg().exp_()
-        sums = distance.add_(1).mul_(falling) @ self.matern
-        matern = sums[..., :1] + squared.mul_(falling) @ self.matern[..., :1] / 3
-        curved = a @ self.quadratic
+        sums = matmul(distance.add_(1).mul_(falling), self.matern)
+        matern = sums[..., :1] + matmul(squared.mul_(falling), self.matern[..., :1]) / 3
+        curved = matmul(a, self.quadratic)
         value = ((self.linear + curved) * a).sum(-1) + (matern + self.constant)[..., 0]
         return value, 5 / 3 * (sums[..., 1:] - a * sums[..., :1]) + self.linear + 2 * curved
 
@@ -78,13 +81,13 @@ class Expansion(NamedTuple):
 def expansion(b: Tensor, weights: Tensor, v: tuple[Tensor, ...]) -> Expansion:
     """`weights` are `(..., 1, points)`."""
     length, weighted = b.square().sum(-1, keepdim=True), weights.mT * b
-    squares = (weights @ b.square())[..., 0, :].diag_embed()
+    squares = matmul(weights, b.square())[..., 0, :].diag_embed()
     return Expansion(
         torch.cat([-10 * b, torch.full_like(length, 5), 5 * length], dim=-1).mT.contiguous(),
         v[MATERN] * torch.cat([weights.mT, weighted], dim=-1),
         _CONSTANT * weights.sum(-1, keepdim=True),
-        v[LINEAR] * (weights @ b),
-        v[PRODUCTS] * (b.mT @ weighted) + v[SQUARES] * squares,
+        v[LINEAR] * matmul(weights, b),
+        v[PRODUCTS] * matmul(b.mT, weighted) + v[SQUARES] * squares,
     )
 
 

@@ -2,7 +2,8 @@
 
 `features` are `(runs, points, features)`, and the values `y` are `(runs, outputs, points)` with NaN
 where unknown. An output's hyperparameters are the logarithms of its inverse length scales, the
-inverse tanh of its inputs' bends, and the logarithms of the kernel's variances.
+inverse tanh of its inputs' bends, and the logarithms of the kernel's variances. With several runs,
+the number of points must be `algebra.aligned`.
 """
 
 import math

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpps.surrogate import algebra
 from torchpps.surrogate.domain import Domain
 from torchpps.surrogate.process import Process
 
@@ -82,7 +83,7 @@ def _step(u: Tensor, rows: Tensor, low: Tensor, high: Tensor, damping: Tensor) -
         at = u + step
         is_free = ~(((at <= 0) & (gradient > 0)) | ((at >= 1) & (gradient < 0)))
         active = rows * (missed != 0)[..., None] * is_free[:, :, None]
-        curvature = active.mT @ active + damping.expand_as(u).diag_embed()
-        newton = torch.linalg.solve_ex(curvature, gradient * is_free).result.nan_to_num()
+        curvature = algebra.matmul(active.mT, active) + damping.expand_as(u).diag_embed()
+        newton = algebra.solve(curvature, gradient * is_free).nan_to_num()
         step = (step - newton).clamp(-u, 1 - u)
     return step

@@ -11,6 +11,7 @@ from torchpps.ops.points import Points
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import clip
 from torchpps.surrogate import process
+from torchpps.surrogate.algebra import aligned
 from torchpps.surrogate.domain import Domain, in_unit_cube
 from torchpps.surrogate.observations import (
     Observations,
@@ -24,9 +25,6 @@ from torchpps.toolkit.context import Context
 # The numbers of points at which the hyperparameters are fitted again. They soon settle.
 _REFITS = (*range(4, 20, 2), 20, 23, 26, 30, 35, 41, 48, 56, 72, 96, 136, 192, 288, 400, 600)
 _STANDARD_DEVIATIONS = 2.0  # By which a noisy function's estimate must meet an inequality.
-# The linear algebra's rounding depends on where a matrix starts in memory, and so would depend on
-# a run's place in the batch, unless its size is a multiple of this.
-_ALIGNMENT = 8
 # Of the memory of a run too small for evolution. Its checkpoints hold all that the models know.
 VERSION = 2
 
@@ -50,7 +48,7 @@ class Note(NamedTuple):
 
 def init(first: Points, layout: Layout) -> Memory:
     task, size = layout.task, first.x.shape[1] + (layout.generations - 1) * layout.task.children
-    points = ops.padded(first, _aligned(size))
+    points = ops.padded(first, aligned(size))
     u = torch.full((1, 1, task.variables), 0.5, dtype=torch.float64, device="cpu")
     features = _domain(u < 0, task).features(u).shape[2]
     outputs = output_count(task.objectives, task.constraints)
@@ -111,7 +109,7 @@ def scratch(task: Task, size: int) -> int:
 def _observed(
     memory: Memory, told: int, context: Context, task: Task
 ) -> tuple[Observations, Domain]:
-    size = _aligned(told)
+    size = aligned(told)
     x, values, constraints, _ = map_tensors(_on_cpu, memory.points)
     points = Points(x[:, :size], values[..., :size], constraints[:, :size], x[:, :size, :0])
     lower, span, tolerance = map(_on_cpu, (context.lower, context.span, context.tolerance))
@@ -119,7 +117,7 @@ def _observed(
     u = domain.snapped(in_unit_cube(_on_cpu(memory.asked)[:, :size], lower, span))
     is_told = torch.arange(size, device="cpu").expand(len(u), -1) < told
     if task.background and (rows := task.background.rows):
-        further = ops.padded(rows.points(domain), _aligned(len(rows.u)))
+        further = ops.padded(rows.points(domain), aligned(len(rows.u)))
         further = map_tensors(lambda each: each.expand(len(u), -1, -1), further)
         has_values = torch.arange(further.x.shape[1], device="cpu").expand(len(u), -1) < len(rows.u)
         points, is_told = (
@@ -137,10 +135,6 @@ def _domain(is_fixed: Tensor, task: Task) -> Domain:
         task.background and task.background.rows,
     )
     return domain.covering(rows.u) if rows else domain
-
-
-def _aligned(count: int) -> int:
-    return count + -count % _ALIGNMENT
 
 
 def _on_cpu(values: Tensor) -> Tensor:
