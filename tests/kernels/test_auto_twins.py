@@ -84,7 +84,7 @@ def test_select(make, size, objectives):
     assert_twins(subpopulation.select, line, children, *limits, weights, *turn)
 
 
-@given(makers, sizes, sizes, st.sampled_from([3, 5]))
+@given(makers, sizes, sizes, st.sampled_from([1, 2, 3, 5]))
 def test_even_thinning(make, capacity, count, objectives):
     kept = archive.empty_archive(make.points(3, objectives), capacity)
     for _ in range(3):

@@ -29,11 +29,11 @@ from torchpps.ops.variation import power
 _NEAREST = 1e-8  # The least squared distance, whose inverse to the fourth fits in float32.
 _FAR = 1e6
 _MOST_FOR_ALL_PAIRS = 2500
+_REACH_ON_A_CURVE = 8
 
 
 class Thinning(NamedTuple):
-    # Neighbours are this many on each side in the first objective, or with 0 all points.
-    reach: int
+    reach: int  # Neighbours are this many on each side in the first objective.
     # Where a neighbour is better, the gap to it counts for less, so that the laggard goes first.
     lag_discount: float = 0.5
     # A point is dropped if it gains only this share of what it trails another by. Without this,
@@ -41,6 +41,7 @@ class Thinning(NamedTuple):
     trade_off_limit: float = 1e-3
     # No more than this many extents count as trailing, so that a far new region can enter.
     most_traded: float = math.inf
+    by_energy: bool = False  # Whether all neighbours count, and not only the nearest two.
 
 
 def empty_archive(like: Points, capacity: int) -> Points:
@@ -75,14 +76,18 @@ def update_archive(archive: Points, newcomers: Points) -> Points:
 
 
 def even_thinning(archive: Points, newcomers: Points) -> Thinning:
-    """From three objectives on, it is slower than `update_archive`, and spaces more evenly."""
-    objectives = archive.f.shape[1]
-    is_cheap = archive.x.shape[1] + newcomers.x.shape[1] <= _MOST_FOR_ALL_PAIRS
-    reach = 0 if objectives > 2 and is_cheap else _reach(archive, newcomers)
+    """It is slower than `update_archive`, and spaces more evenly."""
+    objectives, points = archive.f.shape[1], archive.x.shape[1] + newcomers.x.shape[1]
+    if objectives <= 2:
+        reach, by_energy = _REACH_ON_A_CURVE, True
+    elif points <= _MOST_FOR_ALL_PAIRS:
+        reach, by_energy = points, True
+    else:
+        reach, by_energy = _reach(archive, newcomers), False
     # A strong discount bends the spacing, but many objectives need its push to the front.
-    discount = 0.9 if objectives == 3 else 0.5
+    discount = 0.9 if objectives <= 3 else 0.5
     # The usual limit would cut the ends off a front that spans decades, such as that of x and 1/x.
-    return Thinning(reach, discount, trade_off_limit=1e-6, most_traded=10.0)
+    return Thinning(reach, discount, trade_off_limit=1e-6, most_traded=10.0, by_energy=by_energy)
 
 
 def _reach(archive: Points, newcomers: Points) -> int:
@@ -116,10 +121,10 @@ def _choose_members(
     is_spare = (place - found + 1).clamp(0, 1).to(f.dtype)
 
     scaled = take_columns(scaled, order).clamp(max=_FAR) + 2 * _FAR * is_spare[:, None]
-    if thinning.reach:
-        burden = _crowdedness(scaled, thinning.reach, thinning.lag_discount)
+    if thinning.by_energy:
+        burden = _energy(scaled, is_spare == 0, order < capacity, thinning)
     else:
-        burden = _energy(scaled, is_spare == 0, order < capacity, thinning.lag_discount)
+        burden = _crowdedness(scaled, thinning.reach, thinning.lag_discount)
     burden = torch.maximum(burden, is_spare * torch.finfo(torch.float32).max)
     priority = (order_keys(burden.float()) << 16) + place
     is_kept = priority <= priority.kthvalue(capacity, dim=1, keepdim=True).values
@@ -156,19 +161,24 @@ def _crowdedness(scaled: Tensor, reach: int, lag_discount: float) -> Tensor:
     return pressure(before + _FAR * goes_first_before, after + _FAR * goes_first_after)
 
 
-def _energy(scaled: Tensor, is_found: Tensor, is_member: Tensor, lag_discount: float) -> Tensor:
-    """Like `_crowdedness`, as the sum of distances to the power -8 over all points.
+def _energy(scaled: Tensor, is_found: Tensor, is_member: Tensor, thinning: Thinning) -> Tensor:
+    """Like `_crowdedness`, as the sum of distances to the power -8 over all neighbours.
 
     Who outlasts whom is judged against the old members alone, and for a newcomer without the one
     that it would replace. So each swap lowers the energy, and the spacing settles.
     """
-    rows = (row[:, None] - row[..., None] for row in scaled.unbind(1))
-    gaps = functools.reduce(Tensor.add_, (leaky_relu(row, lag_discount).square_() for row in rows))
-    place = torch.arange(scaled.shape[2], device=scaled.device)
-    others = is_found[:, None] & (place != place[:, None])
+    points, reach = scaled.shape[2], thinning.reach
+    place = torch.arange(points, device=scaled.device)[:, None]
+    band = min(2 * reach + 1, points)
+    near = (place - reach).clamp(0, points - band) + place[:band, 0]
+    leads = (row[:, near] - row[..., None] for row in scaled.unbind(1))
+    squares = (leaky_relu(lead, thinning.lag_discount).square_() for lead in leads)
+    others = is_found[:, near] & (near != place) & ((near - place).abs() <= reach)
+    gaps = functools.reduce(Tensor.add_, squares)
     pressure = (gaps + _NEAREST).reciprocal_().square_().square_().mul_(others)
-    of_members = pressure * is_member[:, None]
+    of_members = pressure * is_member[:, near]
     nearest = of_members.amax(2, keepdim=True).masked_fill(is_member[..., None], torch.inf)
     own = ordered_sum(of_members.mul_(of_members < nearest))
-    outlasts = (own.mT < own) | ((own.mT == own) & (place < place[:, None]))
+    theirs = own[:, near, 0]
+    outlasts = (theirs < own) | ((theirs == own) & (near < place))
     return ordered_sum(pressure.mul_(outlasts))[..., 0]

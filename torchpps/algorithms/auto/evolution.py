@@ -71,7 +71,7 @@ def diagnostics(memory: Memory) -> dict[str, Tensor]:
         **{f"move_{name}": share for (name, operator), share in of_moves if operator.floor},
         **{f"source_{name}": share for name, share in of_sources},
         "source_exploring": explored,
-        "differential_share": memory.differential_share,
+        "differential_share": memory.allowance.share,
         "strategy_success": memory.strategy_success,
         "projecting": shares[:, PROJECTS, 1:2],
         "correcting": (memory.last.tries > 0).to(shares.dtype).mean(1, keepdim=True),

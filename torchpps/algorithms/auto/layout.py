@@ -65,7 +65,7 @@ class Layout(NamedTuple):
 class Phase(NamedTuple):
     jacobian: jacobian.Phase
     steps_adam: bool
-    checks_restart: bool  # Of the evolution strategy.
+    reviews: bool  # Whether the budget moves, and the evolution strategy may restart.
     searches: bool
     regresses: bool = False  # The first generation after a noisy problem's search does.
 

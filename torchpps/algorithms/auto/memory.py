@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpps.algorithms.auto import (
     adam,
     adaptation,
+    budget,
     cma,
     explorers,
     jacobian,
@@ -56,7 +57,7 @@ class Parents(NamedTuple):
 class Memory(NamedTuple):
     """A part that the task has no use for is None."""
 
-    differential_share: Tensor  # Of the slots, (runs, 1).
+    allowance: budget.Allowance
     pushed: push_stage.Pushed
     explorers: explorers.Explorers
     fitness: Tensor  # Of both subpopulations and the explorers, lower being better.
@@ -82,7 +83,7 @@ def first_memory(members: Points, context: Context[Layout]) -> Memory:
     places = torch.arange(min(task.children, _MOST_DIFFERENTIAL), device=u.device).expand(runs, -1)
     differential = Differential(take(members, places), epsilon.largest_violation(members.penalty))
     return Memory(
-        torch.full_like(members.penalty[:, :1], layout.most_differential),
+        budget.start(differential.points, layout.most_differential),
         push_stage.start(members),
         explorers.start(members, layout.explores),
         members.penalty.repeat(1, ARCHIVED),

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.auto import streams
-from torchpps.algorithms.auto.models import Models, nearest_model
+from torchpps.algorithms.auto import jacobian, streams
+from torchpps.algorithms.auto.layout import Layout, true_box
+from torchpps.algorithms.auto.memory import Memory
+from torchpps.algorithms.auto.models import nearest_model
 from torchpps.algorithms.auto.operators import rough_exp2, traits_of
 from torchpps.algorithms.auto.streams import Stream
-from torchpps.algorithms.config import Task
 from torchpps.kernels import fused, projecting
 from torchpps.ops import projection
 from torchpps.ops.points import Points, ordered_sum, take_rows
-from torchpps.ops.variation import Box, clip
+from torchpps.ops.variation import clip
 from torchpps.toolkit.context import Context
 
 _FIRST_MARGIN, _CORRECTION_MARGIN = 0.003, 0.1
@@ -35,21 +36,15 @@ class Goals(NamedTuple):
 
 
 def apply(
-    x: Tensor,
-    base: Points,
-    goals: Goals,
-    models: Models,
-    table: Tensor,
-    box: Box,
-    task: Task,
-    context: Context,
+    x: Tensor, base: Points, goals: Goals, memory: Memory, context: Context[Layout]
 ) -> Tensor:
     """The children `x`, each moved from its `base`, after the steps that their `goals` ask for."""
-    runs, children, variables = x.shape
+    task, models, box = context.layout.task, memory.models, true_box(context)
+    base, (runs, children, variables) = jacobian.with_slack(memory.estimate, base), x.shape
     (u,) = streams.uniforms(Stream.DESCENT, context, [children * (task.objectives + 2)])
     model = nearest_model(base.x, models.centre, models.scale)
     inside = _ROUNDING_MARGIN[x.dtype]
-    tables = models.own, models.mixing, table
+    tables = models.own, models.mixing, context.layout.table
     limits = _limits(u.view(runs, children, -1), base.constraints, model, *tables, *goals, inside)
     rows = projection.Rows(models.normals, model, *limits)
     margin = x.new_full((), _CORRECTION_MARGIN).where(goals.corrects, _FIRST_MARGIN)

@@ -13,14 +13,14 @@ from torchpps.algorithms.auto.emitters.differential import Differential
 from torchpps.algorithms.auto.emitters.probes import Probes
 from torchpps.algorithms.auto.emitters.repeats import Repeats
 from torchpps.algorithms.auto.emitters.strategy import Strategy
-from torchpps.algorithms.auto.layout import Layout
+from torchpps.algorithms.auto.layout import Layout, phase_in
 from torchpps.algorithms.auto.memory import Memory
 from torchpps.ops.points import Points, invalid_where
 from torchpps.toolkit.context import Context, GradientRequest, State
 
 # A slot goes to the last that claims it. Breeding claims all, and so gets what the others leave.
 EMITTERS = (Breeding(), Differential(), Strategy(), Probes(), Descent(), Repeats())
-BREEDING, DIFFERENTIAL = range(2)
+BREEDING = 0
 # The owners of a slot that pays for a backward pass, and of one whose point came from outside.
 UNUSED, FOREIGN = -1, -2
 
@@ -71,7 +71,13 @@ def tell(
         if EMITTERS[index].competes:
             told = Told(offered, is_own[index], main, gain)
             state = EMITTERS[index].tell(state, note, told, context)
-    if DIFFERENTIAL in is_own:
-        share, most = state.memory.differential_share, context.layout.most_differential
-        state = with_memory(state, differential_share=budget.next_share(share, state.archive, most))
-    return state
+    return _with_budget_moved(state, context) if phase_in(context).reviews else state
+
+
+def _with_budget_moved(state: State[Memory], context: Context[Layout]) -> State[Memory]:
+    layout, memory = context.layout, state.memory
+    if memory.differential is None:
+        return state
+    fronts = memory.differential.points, state.archive
+    limits = layout.most_differential, layout.task, layout.schedule.cycle
+    return with_memory(state, allowance=budget.after(memory.allowance, *fronts, *limits))

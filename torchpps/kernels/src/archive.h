@@ -46,32 +46,37 @@ T* crowdedness(Run& run, const T* scaled, int objectives, int width, int points,
 // `order` tells the old members, which are below `capacity`, from the newcomers.
 template <class T>
 T* energy(Run& run, const T* scaled, int objectives, int width, int found, const int* order,
-          int capacity, T lag) {
-  T* pressure = run.filled<T>(Index(found) * found, 0);
+          int capacity, int reach, T lag) {
+  int band = std::min(found, 2 * reach + 1);  // Of each point's neighbours, itself included.
+  auto first_of = [&](int j) { return std::clamp(j - reach, 0, found - band); };
+  T* pressure = run.filled<T>(Index(found) * band, 0);
   T* nearest = run.filled<T>(found, 0);
   for (int j = 0; j < found; ++j) {
-    T* __restrict row = pressure + Index(j) * found;  // What j puts on each point.
+    T* __restrict row = pressure + Index(j) * band;  // What j puts on each point of its band.
+    int first = first_of(j);
     for (int k = 0; k < objectives; ++k) {
-      const T *own = scaled + k * width, other = own[j];
-      for (int i = 0; i < found; ++i) {
+      const T *own = scaled + k * width + first, other = scaled[k * width + j];
+      for (int i = 0; i < band; ++i) {
         T lead = at_least(other - own[i], (other - own[i]) * lag);
         row[i] += lead * lead;
       }
     }
-    for (int i = 0; i < found; ++i) {
+    for (int i = 0; i < band; ++i) {
       T closeness = 1 / (row[i] + T(kNearest));
       row[i] = (closeness * closeness) * (closeness * closeness);
     }
-    row[j] = 0;
+    for (int i = 0; i < band; ++i) row[i] = std::abs(first + i - j) <= reach ? row[i] : 0;
+    row[j - first] = 0;
     if (order[j] < capacity)
-      for (int i = 0; i < found; ++i) nearest[i] = at_least(nearest[i], row[i]);
+      for (int i = 0; i < band; ++i) nearest[first + i] = at_least(nearest[first + i], row[i]);
   }
   for (int i = 0; i < found; ++i) nearest[i] = order[i] < capacity ? infinity<T> : nearest[i];
   auto total = [&](auto counted) {
     double* __restrict sums = run.filled<double>(found, 0);
     for (int j = 0; j < found; ++j) {
-      const T* row = pressure + Index(j) * found;
-      for (int i = 0; i < found; ++i) sums[i] += counted(i, j, row[i]) ? row[i] : T(0);
+      int first = first_of(j);
+      const T* row = pressure + Index(j) * band - first;
+      for (int i = first; i < first + band; ++i) sums[i] += counted(i, j, row[i]) ? row[i] : T(0);
     }
     T* rounded = run.scratch<T>(found);
     return std::copy_n(sums, found, rounded) - found;
@@ -83,15 +88,16 @@ T* energy(Run& run, const T* scaled, int objectives, int width, int found, const
 // Leads `order` by the `capacity` least crowded of its first `found` points.
 template <class T>
 void thin(Run& run, const T* scaled, int objectives, int points, int* order, int found,
-          int capacity, int reach, T lag) {
-  int width = points + 2 * reach, counted = std::min(points, found + reach);
+          int capacity, int reach, T lag, bool by_energy) {
+  int margin = by_energy ? 0 : reach;
+  int width = points + 2 * margin, counted = std::min(points, found + margin);
   T* padded = run.filled<T>(objectives * width, -kFar);
   for (int k = 0; k < objectives; ++k)
-    for (int i = 0; i < std::min(points, counted + reach); ++i)
-      padded[k * width + reach + i] =
+    for (int i = 0; i < std::min(points, counted + margin); ++i)
+      padded[k * width + margin + i] =
           at_most(scaled[k * points + order[i]], T(kFar)) + T(i < found ? 0 : 2 * kFar);
-  const T* burden = reach ? crowdedness(run, padded, objectives, width, counted, reach, lag)
-                          : energy(run, padded, objectives, width, found, order, capacity, lag);
+  const T* burden = by_energy ? energy(run, padded, objectives, width, found, order, capacity, reach, lag)
+                              : crowdedness(run, padded, objectives, width, counted, reach, lag);
   auto* keys = run.scratch<Key<float>>(found);
   for (int i = 0; i < found; ++i) keys[i] = key_of(float(burden[i]));
   auto most = Sorter<Key<float>>(run, found).kth(keys, found, capacity - 1);
@@ -105,7 +111,8 @@ void thin(Run& run, const T* scaled, int objectives, int points, int* order, int
 
 template <class T>
 void choose_members(Run& run, Rows<T> members, Rows<T> newcomers, Index reach, double lag,
-                    double trade_off, double most_traded, Row<Index> chosen, Rows<T> values) {
+                    double trade_off, double most_traded, Index by_energy, Row<Index> chosen,
+                    Rows<T> values) {
   int rows = members.size(0), objectives = rows - 2, capacity = members.size(1);
   int points = capacity + newcomers.size(1);
   require(newcomers.size(0) == rows && objectives > 0);
@@ -145,7 +152,8 @@ void choose_members(Run& run, Rows<T> members, Rows<T> newcomers, Index reach, d
     found += is_front[i], left += !is_front[i];
   }
   std::copy_n(rest, left, order + found);
-  if (found > capacity) thin(run, scaled, objectives, points, order, found, capacity, reach, T(lag));
+  if (found > capacity)
+    thin(run, scaled, objectives, points, order, found, capacity, reach, T(lag), by_energy);
   std::copy_n(order, capacity, chosen.data);
   for (int k = 0; k < rows; ++k)
     for (int i = 0; i < capacity; ++i)

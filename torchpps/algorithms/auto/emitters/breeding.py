@@ -8,7 +8,6 @@ from torch import Tensor
 from torchpps.algorithms.auto import (
     adaptation,
     explorers,
-    jacobian,
     model_steps,
     operators,
     streams,
@@ -108,10 +107,8 @@ def _breed(state: State[Memory], pool: Parents, context: Context[Layout]) -> tup
     if phase_in(context).jacobian.has_models:
         ignores = in_pushed & (memory.pushed.pull_left != 0)
         enforces = corrects | (~ignores & ((projects == 1) | descends) & layout.projects)
-        known = jacobian.with_slack(memory.estimate, start)
-        goals = model_steps.Goals(operator, enforces, corrects)
         x = model_steps.apply(
-            x, known, goals, memory.models, layout.table, box, layout.task, context
+            x, start, model_steps.Goals(operator, enforces, corrects), memory, context
         )
     return x, Origins(picks, own, in_pushed, start.penalty)
 

@@ -7,14 +7,16 @@ counts as one more objective, up to an epsilon that falls to 0.
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchpps.algorithms.auto import streams
+from torchpps.algorithms.auto import budget, model_steps, operators, streams
 from torchpps.algorithms.auto.emitters.base import Emitter, Proposal, Told, with_memory
-from torchpps.algorithms.auto.layout import Layout, true_box
+from torchpps.algorithms.auto.layout import PROJECTS, Layout, phase_in, true_box
 from torchpps.algorithms.auto.memory import Memory
 from torchpps.algorithms.auto.streams import Stream
 from torchpps.ops import epsilon, random
-from torchpps.ops.points import take_from, take_rows
+from torchpps.ops.eager import is_eager_on_cpu
+from torchpps.ops.points import take, take_from, take_rows
 from torchpps.ops.ranking import survivors
 from torchpps.ops.schedules import at_progress
 from torchpps.ops.variation import clip
@@ -28,26 +30,26 @@ class Differential(Emitter):
         return context.layout.most_differential > 0
 
     def ask(self, state: State[Memory], context: Context[Layout]) -> Proposal:
-        own, slots, box = state.memory.differential, context.children, true_box(context)
-        assert own is not None
-        runs, size, variables = own.points.x.shape
-        (u,) = streams.uniforms(Stream.DIFFERENTIAL, context, [8 * slots])
-        u_current, u_best, u_one, u_other, u_factor, u_rate, u_site, u_claim = u.chunk(8, 1)
-        # The population is kept best first. The guide comes from an ever smaller elite, and the
-        # difference points from the worse point to the better.
-        u_best = u_best * (1 - context.progress).clamp(min=2 / size)
-        places = torch.cat([u_current, u_best, u_one.minimum(u_other), u_one.maximum(u_other)], 1)
-        x, best, better, worse = take_rows(own.points.x, random.below(places, size)).chunk(4, 1)
-
-        # F is 0.6, 0.8 or 1, and CR is 0.1, 0.2 or 1.
-        factor = 0.6 + 0.2 * (3 * u_factor[..., None]).floor()
-        rate = (0.1 + 0.1 * (3 * u_rate).floor()).masked_fill(u_rate > 2 / 3, 1)[..., None]
-        key = streams.key(Stream.DIFFERENTIAL_CROSSOVER, context)
-        coins = random.coarse_uniforms(key, slots * variables, x.dtype).view(runs, slots, -1)
-        crosses = (coins < 256 * rate).scatter_(2, random.below(u_site, variables)[..., None], True)
-        children = (best - x).add_(better).sub_(worse).mul_(factor).mul_(crosses).add_(x)
-        claim = u_claim < state.memory.differential_share
-        return Proposal(clip(children, box.lower, box.upper), claim=claim)
+        memory, slots = state.memory, context.children
+        assert memory.differential is not None
+        points, share = memory.differential.points, memory.allowance.share
+        is_active = share >= budget.LEAST_SHARE
+        if is_eager_on_cpu(share) and not is_active.any():
+            return Proposal(points.x[:, :0])
+        counts = [1, slots, slots, 6 * slots]
+        u_start, u_claim, u_project, u = streams.uniforms(Stream.DIFFERENTIAL, context, counts)
+        size = points.x.shape[1]
+        in_turn = (torch.arange(slots, device=u.device) + random.below(u_start, size)) % size
+        current = take(points, in_turn)
+        x, claim = _moved(current.x, points.x, u, context), (u_claim < share) & is_active
+        if context.layout.projects and phase_in(context).jacobian.has_models:
+            # Projected early on, the population would settle in the first feasible basin.
+            odds = context.progress * memory.credit.shares[:, PROJECTS, 1:2]
+            enforces = (u_project < odds) & claim & ~memory.estimate.is_first
+            operator = torch.full_like(in_turn, operators.DIFFERENTIAL)
+            goals = model_steps.Goals(operator, enforces, torch.zeros_like(enforces))
+            x = model_steps.apply(x, current, goals, memory, context)
+        return Proposal(x, claim=claim)
 
     def tell(
         self, state: State[Memory], note: Any, told: Told, context: Context[Layout]
@@ -62,3 +64,22 @@ class Differential(Emitter):
         kept = survivors(objectives, beyond, size, ordered=True, may_wait=False)
         points = take_from(own.points, told.children, kept)
         return with_memory(state, differential=own._replace(points=points))
+
+
+def _moved(x: Tensor, population: Tensor, u: Tensor, context: Context[Layout]) -> Tensor:
+    """A child of each point `x`, from six uniforms each. The `population` is kept best first."""
+    (runs, slots, variables), size, box = x.shape, population.shape[1], true_box(context)
+    u_best, u_one, u_other, u_factor, u_rate, u_site = u.chunk(6, 1)
+    # The guide comes from an ever smaller elite, and the difference points to the better point.
+    u_best = u_best * (1 - context.progress).clamp(min=2 / size)
+    places = torch.cat([u_best, u_one.minimum(u_other), u_one.maximum(u_other)], 1)
+    best, better, worse = take_rows(population, random.below(places, size)).chunk(3, 1)
+
+    # F is 0.6, 0.8 or 1, and CR is 0.1, 0.2 or 1.
+    factor = 0.6 + 0.2 * (3 * u_factor[..., None]).floor()
+    rate = (0.1 + 0.1 * (3 * u_rate).floor()).masked_fill(u_rate > 2 / 3, 1)[..., None]
+    key = streams.key(Stream.DIFFERENTIAL_CROSSOVER, context)
+    coins = random.coarse_uniforms(key, slots * variables, x.dtype).view(runs, slots, -1)
+    crosses = (coins < 256 * rate).scatter_(2, random.below(u_site, variables)[..., None], True)
+    children = (best - x).add_(better).sub_(worse).mul_(factor).mul_(crosses).add_(x)
+    return clip(children, box.lower, box.upper)

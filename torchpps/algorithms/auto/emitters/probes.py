@@ -87,7 +87,7 @@ def _next_estimate(
     total = gains[:, OPERATOR].sum(1, keepdim=True) + 1e-9
     share = _SHARE_PER_GAIN * (by_descents + gains[:, CORRECTS, 1:2]) / total
     is_on = u_on < share.clamp(_LEAST_SHARE, 1).masked_fill(archived == 0, 1) * (
-        1 - memory.differential_share
+        1 - memory.allowance.share
     )
     is_on = is_on | estimate.is_first
     return jacobian.begun(estimate, take(everyone, centre), in_pushed, is_on)

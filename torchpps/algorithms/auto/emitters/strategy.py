@@ -51,7 +51,7 @@ class Strategy(Emitter):
         slots = layout.samples
         values = children.values[..., slots], children.constraints[:, slots], is_own[:, slots]
         strategy, now = cma.after(memory.strategy, note, *values, context.is_equality, layout.rates)
-        if phase_in(context).checks_restart:
+        if phase_in(context).reviews:
             counts = [layout.task.variables + layout.task.objectives]
             (u,) = streams.uniforms(Stream.RESTART, context, counts)
             known = main.members, state.archive, true_box(context)
@@ -84,7 +84,7 @@ def _claim(state: State[Memory], context: Context[Layout]) -> Tensor:
     if layout.task.objectives == 1:  # The subpopulation's small gains would hide that it is slow.
         least = least.masked_fill(member_count(state.archive) > 0, _SINGLE_OBJECTIVE_SHARE)
     most = _MOST_SHARE + (_MOST_FRONTLESS_SHARE - _MOST_SHARE) * frontless
-    count = memory.strategy_success.clamp(least, most) * size * (1 - memory.differential_share)
+    count = memory.strategy_success.clamp(least, most) * size * (1 - memory.allowance.share)
     from_the_end = torch.arange(
         layout.samples.stop - layout.samples.start, 0, -1, device=count.device
     )
