@@ -1,28 +1,59 @@
-"""The calls of src/operators.h and subpopulation.h. Each takes the arguments of its op."""
+"""The calls of pps-auto's kernels. Each takes the arguments of its op."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpps.kernels.library import call
+from torchpps.kernels.library import call, empty
 
 
-def draw(shares: Tensor, u: Tensor) -> Tensor:
-    picks = u.new_empty(u.shape, dtype=torch.int64)
-    call("draw", shares, u, picks)
-    return picks
+def decide(shares: Tensor, u: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
+    runs, decisions, size = u.shape
+    decided = empty(torch.int64, runs, decisions, size), empty(torch.int64, runs, size)
+    call("decide", shares, u, *others, *decided)
+    return decided
+
+
+def resolve_picks(picks: Tensor, base: Tensor, *others: Any) -> tuple[Tensor, ...]:
+    resolved = _outputs(base, *[torch.int64] * 2, *[torch.bool] * 3)
+    call("resolve_picks", picks, base, *others, *resolved)
+    return resolved
+
+
+def next_tries(tries: Tensor, *others: Any) -> Tensor:
+    (following,) = _outputs(tries, torch.int64)
+    call("next_tries", tries, *others, following)
+    return following
+
+
+def credit_options(credit: Any, options: Any, *others: Any) -> Any:
+    following = _outputs(credit.gains, *[credit.gains.dtype] * 3)
+    call("credit_options", *credit[:2], *options[:3], *others, *following)
+    return type(credit)(*following)
+
+
+def pace_explorers(improvement: Tensor, *others: Any) -> tuple[Tensor, ...]:
+    following = _outputs(improvement, *[improvement.dtype] * 4, torch.bool)
+    call("pace_explorers", improvement, *others[:-1], *others[-1], *following)
+    return following
+
+
+def push_or_pull(epsilon: Tensor, *others: Any) -> tuple[Tensor, ...]:
+    following = _outputs(epsilon, *[epsilon.dtype] * 3)
+    call("push_or_pull", epsilon, *others[:-1], *others[-1], *following)
+    return following
 
 
 def choose_parents(u: Tensor, *others: Tensor) -> Tensor:
-    parents = u.new_empty(u.shape[0], 4, u.shape[2], dtype=torch.int64)
+    parents = empty(torch.int64, u.shape[0], 4, u.shape[2])
     call("choose_parents", u, *others, parents)
     return parents
 
 
 def vary(x: Tensor, parents: Tensor, *others: Any) -> Tensor:
     *draws, box, is_integer = others
-    children = x.new_empty(x.shape[0], parents.shape[2], x.shape[2])
+    children = empty(x.dtype, x.shape[0], parents.shape[2], x.shape[2])
     call("vary", x, parents, *draws, *box, is_integer, children)
     return children
 
@@ -33,10 +64,10 @@ def normalize_subpopulation(
     runs, rows, size = members.shape
     points = size + children.shape[2]
     offsets, penalty = (
-        members.new_empty(runs, rows - 2, points),
-        members.new_empty(runs, points),
+        empty(members.dtype, runs, rows - 2, points),
+        empty(members.dtype, runs, points),
     )
-    ideal = members.new_empty(known_best.shape)
+    ideal = empty(members.dtype, *known_best.shape)
     call("normalize_subpopulation", members, children, known_best, *others, offsets, penalty, ideal)
     return offsets, penalty, ideal
 
@@ -44,7 +75,15 @@ def normalize_subpopulation(
 def credit_offspring(
     offsets: Tensor, penalty: Tensor, inverse: Tensor, home: Tensor, holders: Tensor, slack: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    fitness, gain = penalty.new_empty(holders.shape), penalty.new_empty(home.shape)
-    verdict = fitness, gain, gain.new_empty(home.shape, dtype=torch.bool)
+    fitness, (gain, is_promising) = (
+        empty(penalty.dtype, *holders.shape),
+        _outputs(home, penalty.dtype, torch.bool),
+    )
+    verdict = fitness, gain, is_promising
     call("credit_offspring", offsets, penalty, inverse, home, holders, float(slack), *verdict)
     return verdict
+
+
+def _outputs(like: Tensor, *dtypes: torch.dtype) -> tuple[Tensor, ...]:
+    shape = like.shape
+    return tuple([empty(dtype, *shape) for dtype in dtypes])

@@ -10,8 +10,8 @@ from torchpps.kernels import adapting, fused
 from torchpps.ops.points import add_by_group, ordered_sum
 
 _DECAY = 0.93  # What is left of the credit after each generation.
-_MEAN_DECAY = 0.9
-_PRIOR_USES = 3  # An option starts as if it had been used this often, with average success.
+MEAN_DECAY = 0.9  # Of a `running_mean`, which so covers some ten generations.
+_PRIOR_USES = 3.0  # An option starts as if it had been used this often, with average success.
 
 
 class Options(NamedTuple):
@@ -43,10 +43,9 @@ def make_options(floors: Sequence[Sequence[float | None]], adapts: bool) -> Opti
 
 def first_credit(options: Options, runs: int) -> Credit:
     nothing = options.floors.new_zeros(runs, *options.floors.shape)
-    return _with_shares(nothing, nothing, options)
+    return _with_shares(nothing, nothing, options, _PRIOR_USES)
 
 
-@fused(adapting.draw)
 def draw(shares: Tensor, u: Tensor) -> Tensor:
     """An option of each decision for each child, `(runs, decisions, children)`."""
     ends = shares.cumsum(2)
@@ -60,22 +59,35 @@ def learn(credit: Credit, options: Options, picks: Tensor, gain: Tensor, counts:
     """
     if not options.adapts:
         return credit
-    counts = counts.to(gain.dtype)
-    reward = gain.sqrt() * counts
-    reward = reward / (reward.mean(1, keepdim=True) + 1e-20)
+    return _credited(credit, options, picks, gain.sqrt(), counts, _DECAY, _PRIOR_USES)
+
+
+def running_mean(improvement: Tensor, gain: Tensor, decay: float) -> Tensor:
+    """The recent mean `gain` of a child."""
+    return decay * improvement + (1 - decay) / gain.shape[1] * ordered_sum(gain)
+
+
+@fused(adapting.credit_options)
+def _credited(
+    credit: Credit,
+    options: Options,
+    picks: Tensor,
+    reward: Tensor,
+    counts: Tensor,
+    decay: float,
+    prior: float,
+) -> Credit:
+    counts = counts.to(reward.dtype)
+    reward = reward * counts
+    reward = reward / (ordered_sum(reward) * (1 / reward.shape[1]) + 1e-20)
     gains, uses = (
-        add_by_group(old * _DECAY, picks, new[:, None].expand_as(picks))
+        add_by_group(old * decay, picks, new[:, None].expand_as(picks))
         for old, new in ((credit.gains, reward), (credit.uses, counts))
     )
-    return _with_shares(gains, uses, options)
+    return _with_shares(gains, uses, options, prior)
 
 
-def running_mean(improvement: Tensor, gain: Tensor) -> Tensor:
-    """The mean `gain` of a child over the last ten generations or so."""
-    return _MEAN_DECAY * improvement + (1 - _MEAN_DECAY) * gain.mean(1, keepdim=True)
-
-
-def _with_shares(gains: Tensor, uses: Tensor, options: Options) -> Credit:
+def _with_shares(gains: Tensor, uses: Tensor, options: Options, prior: float) -> Credit:
     usual = (ordered_sum(gains) + 1e-9) / (ordered_sum(uses) + 1)
-    rates = ((gains / usual + _PRIOR_USES) / (uses + _PRIOR_USES)).square() * options.offered
+    rates = ((gains / usual + prior) / (uses + prior)).square() * options.offered
     return Credit(gains, uses, options.floors + options.spare * rates / ordered_sum(rates))

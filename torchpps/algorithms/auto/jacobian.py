@@ -20,7 +20,8 @@ _TINY = 1 / 256  # The test point's step, as a share of the others'.
 _SIGNAL_TO_NOISE = 30
 _COARSE = 0.05  # A row whose values are this share of their range apart is a step function.
 _MOST_SHARE = 0.3  # Of the budget, for finite differences.
-_MOST_ESTIMATES = 300  # More than this many in a run cost more time than they gain.
+# More estimates than these in a run cost more time than they gain.
+_MOST_BY_DIFFERENCES, _MOST_BY_AUTOGRAD = 300, 180
 _LEAST_CYCLE, RARE_CYCLE = 2, 8
 
 
@@ -56,15 +57,22 @@ class Estimate(NamedTuple):
 
 def make_schedule(task: Task, is_rare: bool) -> Schedule:
     """With autograd it `is_rare` where other gradients take its place in between."""
-    cycle = min(max(round(task.generations / _MOST_ESTIMATES), _LEAST_CYCLE), RARE_CYCLE)
+
+    def cycle_for(estimates: int) -> int:
+        return min(max(round(task.generations / estimates), _LEAST_CYCLE), RARE_CYCLE)
+
     fits = task.jacobian_cost + task.gradient_check_cost < task.children and task.generations > 1
     if task.has_autograd and fits and 2 * task.jacobian_cost <= task.variables:
-        return Schedule(RARE_CYCLE if is_rare else cycle, 1, 1, uses_autograd=True)
+        return Schedule(
+            RARE_CYCLE if is_rare else cycle_for(_MOST_BY_AUTOGRAD), 1, 1, uses_autograd=True
+        )
     is_all_keys = sum(map(len, task.orderings)) == task.variables
     if is_all_keys or task.variables > _MOST_SHARE * task.children * task.generations:
         return Schedule(1, 0, 0)
     length = -(-task.variables // (task.children - max(task.children // 8, 1)))
-    cycle = max(cycle, length, round(task.variables / task.children / _MOST_SHARE))
+    cycle = max(
+        cycle_for(_MOST_BY_DIFFERENCES), length, round(task.variables / task.children / _MOST_SHARE)
+    )
     return Schedule(cycle, length, -(-task.variables // length) + 1)
 
 

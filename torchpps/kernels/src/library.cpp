@@ -1,5 +1,6 @@
 // All kernels, as one unit of compilation. Each is the twin of the tensor op of its name, and must
 // round as that does: the same operations in the same order, and no log, exp or sin.
+#include "adaptation.h"
 #include "archive.h"
 #include "bookkeeping.h"
 #include "breeding.h"

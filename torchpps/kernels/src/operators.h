@@ -1,4 +1,4 @@
-// How pps-auto draws its options, parents and offspring.
+// How pps-auto draws its parents and offspring.
 #pragma once
 
 #include "breeding.h"
@@ -31,20 +31,6 @@ template <class T> T rough_log2(T x) {
   int exponent;
   T mantissa = std::frexp(x, &exponent);
   return (2 * mantissa - 2) + T(exponent);
-}
-
-template <class T> void draw(Run&, Rows<T> shares, Rows<T> u, Rows<Index> picks) {
-  Index options = shares.size(1), children = u.size(1);
-  require(shares.size(0) == u.size(0));
-  for (Index d = 0; d < u.size(0); ++d) {
-    double whole = 0, end = 0;
-    for (Index o = 0; o < options; ++o) whole += shares[d][o];
-    Index* pick = picks[d].data;
-    const T* own = u[d].data;
-    std::fill_n(pick, children, 0);
-    for (Index o = 0; o < options && (end += shares[d][o]) < whole; ++o)
-      for (Index i = 0; i < children; ++i) pick[i] += T(end) < own[i] * T(whole);
-  }
 }
 
 template <class T>
@@ -157,6 +143,5 @@ void vary(Run& run, Rows<T> x, Rows<Index> parents, Row<Index> operator_, Row<In
 
 }  // namespace kernels
 
-KERNEL(draw)
 KERNEL(choose_parents)
 KERNEL(vary)

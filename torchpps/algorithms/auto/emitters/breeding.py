@@ -17,6 +17,7 @@ from torchpps.algorithms.auto.layout import (
     CORRECTS,
     DECISIONS,
     EXPLORER_OPERATOR,
+    IN_LOGS,
     IS_FAR,
     OPERATOR,
     PROJECTS,
@@ -28,6 +29,7 @@ from torchpps.algorithms.auto.layout import (
 from torchpps.algorithms.auto.memory import LastOffspring, Memory, Parents, parents_in
 from torchpps.algorithms.auto.operators import EXPLORING, PUSHED
 from torchpps.algorithms.auto.streams import Stream
+from torchpps.kernels import adapting, fused
 from torchpps.ops import orderings, random
 from torchpps.ops.archive import member_count
 from torchpps.ops.points import take, take_rows
@@ -66,12 +68,9 @@ class Breeding(Emitter):
         credit = adaptation.learn(
             memory.credit, layout.options, note.picks, told.gain, told.is_own & ~explores
         )
-        # Of the other emitters' slots only a few may be held for corrections, or they would starve.
-        slots = torch.arange(context.children, device=explores.device)
-        may_hold = told.is_own | (slots >= layout.samples.stop - _HELD_FOR_OTHERS)
-        tries = _next_tries(
-            memory, note, children.penalty, told.main.is_promising & may_hold, context
-        )
+        tries = memory.last.tries
+        if layout.projects:
+            tries = _next_tries(memory, note, told, context)
         last = LastOffspring(children, note.picks, tries)
         return with_memory(state, explorers=exploring, credit=credit, last=last)
 
@@ -83,69 +82,123 @@ def _breed(state: State[Memory], pool: Parents, context: Context[Layout]) -> tup
     u_pick, u_parents, u_vary, u_explore, u_start = streams.uniforms(
         Stream.BREEDING, context, counts
     )
-    picks, own = _decide(memory, u_pick.view(runs, -1, size), u_explore, u_start)
-    operator, _, source, projects, is_far, in_logs, corrects = picks.unbind(1)
-    mating = own, source, is_far, layout.weights.mating_pools, memory.fitness
+    u_pick, exploring, last = u_pick.view(runs, -1, size), memory.explorers, memory.last
+    known = exploring.share, exploring.age, last.tries, last.picks
+    picks, own = _decide(memory.credit.shares, u_pick, u_explore, u_start, *known)
+    mating = own, picks[:, SOURCE], picks[:, IS_FAR], layout.weights.mating_pools, memory.fitness
     parents = operators.choose_parents(
         u_parents.view(runs, -1, size), *mating, member_count(state.archive)
     )
-
-    corrects = corrects == 1
-    from_centre, descends = layout.from_centre[operator], layout.descends[operator]
-    last_try = torch.arange(pool.last, pool.centre, device=operator.device)
-    base = torch.where(corrects, last_try, parents[:, 0].masked_fill(from_centre, pool.centre))
-    in_pushed = memory.estimate.in_pushed.where(from_centre, source == PUSHED)
-    operator = operator.masked_fill(descends & memory.estimate.is_first, operators.DIFFERENTIAL)
-    operator = operator.masked_fill(corrects, operators.STAY)
-    parents, start = torch.cat([base[:, None], parents[:, 1:]], dim=1), take(everyone, base)
+    stage = memory.estimate.in_pushed, memory.estimate.is_first, memory.pushed.pull_left
+    base, operator, in_pushed, enforces, corrects = _resolved(
+        picks, parents[:, 0], *stage, layout.from_centre, layout.descends, pool.last, pool.centre
+    )
+    parents[:, 0], start = base, take(everyone, base)
     draws = u_vary.view(runs, -1, size), streams.key(Stream.CROSSOVER, context)
     x = operators.vary(
-        everyone.x, parents, operator, in_logs, layout.table, *draws, box, context.is_integer
+        everyone.x,
+        parents,
+        operator,
+        picks[:, IN_LOGS],
+        layout.table,
+        *draws,
+        box,
+        context.is_integer,
     )
     if layout.orderings:
         x = _with_orderings(x, start.x, take_rows(everyone.x, parents[:, 1]), operator, context)
     if phase_in(context).jacobian.has_models:
-        ignores = in_pushed & (memory.pushed.pull_left != 0)
-        enforces = corrects | (~ignores & ((projects == 1) | descends) & layout.projects)
-        x = model_steps.apply(
-            x, start, model_steps.Goals(operator, enforces, corrects), memory, context
-        )
+        goals = model_steps.Goals(operator, enforces if layout.projects else corrects, corrects)
+        x = model_steps.apply(x, start, goals, memory, context)
     return x, Origins(picks, own, in_pushed, start.penalty)
 
 
-def _next_tries(
-    memory: Memory, origins: Origins, penalty: Tensor, is_wanted: Tensor, context: Context[Layout]
-) -> Tensor:
+@fused(adapting.decide)
+def _decide(
+    shares: Tensor,
+    u: Tensor,
+    u_explore: Tensor,
+    u_start: Tensor,
+    explorer_share: Tensor,
+    explorer_age: Tensor,
+    tries: Tensor,
+    last_picks: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Each child's options, and the place in its subpopulation that it is bred from."""
+    picks, explores, size = adaptation.draw(shares, u), u_explore < explorer_share, u.shape[2]
+    explorer_operator = picks[:, EXPLORER_OPERATOR].masked_fill(explorer_age < 1, operators.RANDOM)
+    picks[:, OPERATOR] = explorer_operator.where(explores, picks[:, OPERATOR])
+    picks[:, SOURCE].masked_fill_(explores, EXPLORING)
+    picks[:, IS_FAR].masked_fill_(explores, 1)
+    corrects = tries > 0
+    picks = last_picks.where(corrects[:, None], picks)
+    picks[:, CORRECTS] = corrects
+    in_turn = torch.arange(size, device=u.device) + random.below(u_start, size)
+    # The explorers are in order, so a squared uniform favours the best.
+    favoured = random.below((u_explore / explorer_share).clamp(max=1).square(), size)
+    return picks, favoured.where(explores, in_turn) % size
+
+
+@fused(adapting.resolve_picks)
+def _resolved(
+    picks: Tensor,
+    base: Tensor,
+    centre_in_pushed: Tensor,
+    is_first: Tensor,
+    pull_left: Tensor,
+    from_centre: Tensor,
+    descends: Tensor,
+    last: int,
+    centre: int,
+) -> tuple[Tensor, ...]:
+    """Each child's base and operator, whether it is of the pushed subpopulation, and its `Goals`.
+
+    A correction starts from the `last` child in its slot, and a line search from the `centre`.
+    """
+    operator, corrects = picks[:, OPERATOR], picks[:, CORRECTS] == 1
+    from_centre, descends = from_centre[operator], descends[operator]
+    last_try = torch.arange(last, centre, device=base.device)
+    base = torch.where(corrects, last_try, base.masked_fill(from_centre, centre))
+    operator = operator.masked_fill(descends & is_first, operators.DIFFERENTIAL)
+    in_pushed = centre_in_pushed.where(from_centre, picks[:, SOURCE] == PUSHED)
+    ignores = in_pushed & (pull_left != 0)
+    enforces = corrects | (~ignores & ((picks[:, PROJECTS] == 1) | descends))
+    return base, operator.masked_fill(corrects, operators.STAY), in_pushed, enforces, corrects
+
+
+def _next_tries(memory: Memory, origins: Origins, told: Told, context: Context[Layout]) -> Tensor:
     """Above 0 for each infeasible child that is projected again, from its measured values.
 
     A first correction is as likely as corrections pay. More follow while each makes progress.
     """
-    tries = memory.last.tries
-    if not context.layout.projects:
-        return tries
     (u,) = streams.uniforms(Stream.CORRECTION, context, [context.children])
-    starts = (u < 2 * memory.credit.shares[:, CORRECTS, 1:2]) & ~memory.estimate.is_first
-    starts = starts & (~origins.in_pushed | (origins.picks[:, PROJECTS] == 1))
-    goes_on = (penalty < _CORRECTION_PROGRESS * origins.base_penalty) & (tries < _MOST_CORRECTIONS)
+    odds = (2 * memory.credit.shares[:, CORRECTS, 1:2]).masked_fill_(memory.estimate.is_first, 0)
+    # Of the other emitters' slots only a few may be held for corrections, or they would starve.
+    slots = torch.arange(context.children, device=u.device)
+    may_hold = told.is_own | (slots >= context.layout.samples.stop - _HELD_FOR_OTHERS)
+    bred = origins.picks, origins.in_pushed, origins.base_penalty
+    outcome = told.children.penalty, told.main.is_promising & may_hold
+    limits = _CORRECTION_PROGRESS, _MOST_CORRECTIONS
+    return _counted_tries(memory.last.tries, u, odds, *bred, *outcome, *limits)
+
+
+@fused(adapting.next_tries)
+def _counted_tries(
+    tries: Tensor,
+    u: Tensor,
+    odds: Tensor,
+    picks: Tensor,
+    in_pushed: Tensor,
+    base_penalty: Tensor,
+    penalty: Tensor,
+    is_wanted: Tensor,
+    progress: float,
+    most: int,
+) -> Tensor:
+    starts = (u < odds) & (~in_pushed | (picks[:, PROJECTS] == 1))
+    goes_on = (penalty < progress * base_penalty) & (tries < most)
     is_infeasible = (penalty > 0) & (penalty < torch.inf)
     return (tries + 1) * (goes_on.where(tries > 0, starts) & is_wanted & is_infeasible)
-
-
-def _decide(memory: Memory, u: Tensor, u_explore: Tensor, u_start: Tensor) -> tuple[Tensor, Tensor]:
-    """Each child's options, and the place in its subpopulation that it is bred from."""
-    explorers, last, size = memory.explorers, memory.last, u.shape[2]
-    picks, explores = adaptation.draw(memory.credit.shares, u), u_explore < explorers.share
-    explorer_operator = picks[:, EXPLORER_OPERATOR].masked_fill(explorers.age < 1, operators.RANDOM)
-    picks[:, OPERATOR] = explorer_operator.where(explores, picks[:, OPERATOR])
-    picks[:, SOURCE].masked_fill_(explores, EXPLORING)
-    picks[:, IS_FAR].masked_fill_(explores, 1)
-    corrects = last.tries > 0
-    picks = last.picks.where(corrects[:, None], picks)
-    picks[:, CORRECTS] = corrects
-    in_turn = torch.arange(size, device=u.device) + random.below(u_start, size)
-    # The explorers are in order, so a squared uniform favours the best.
-    favoured = random.below((u_explore / explorers.share).clamp(max=1).square(), size)
-    return picks, favoured.where(explores, in_turn) % size
 
 
 def _with_orderings(
