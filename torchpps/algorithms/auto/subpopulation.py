@@ -16,6 +16,9 @@ _LEAST_SCALE, _LEAST_KNOWN_SCALE = 0.02, 0.5
 _MIXING = 0.02  # Each objective takes on this share of their mean, so no point hugs an axis.
 _SHIFT = 0.025  # The outer weights then aim past the front's ends, and draw them out.
 _INSET = 0.01
+# A child competes at its own place if the member there is this many times as far from the ideal
+# point. Such members stretch the scale, so that no child might ever point in their directions.
+_FAR_BEHIND = 4
 _NEIGHBOURS, _SMOOTHED = 0.15, 0.2  # As shares of the members.
 
 
@@ -70,7 +73,11 @@ def select(
     offsets, penalty, ideal = _normalized(
         members.values, children.values, known_best, known_worst, epsilon
     )
-    home = own if objectives == 1 else lookup.weight_towards(offsets[..., size:], weights.tree)
+    home = own
+    if objectives > 1:
+        towards = lookup.weight_towards(offsets[..., size:], weights.tree)
+        distance = sum_rows(offsets)
+        home = own.where(distance.gather(1, own) > _FAR_BEHIND * distance[:, size:], towards)
     subproblems, limit = weights.subproblems, min(objectives, 3)
     winners = decomposition.replacements(offsets, penalty, subproblems, home, u_turn, limit)
     credit = _credit(offsets, penalty, subproblems.inverse_weights, home, winners, weights.slack)
