@@ -58,6 +58,12 @@ def vary(x: Tensor, parents: Tensor, *others: Any) -> Tensor:
     return children
 
 
+def current_to_best(x: Tensor, *others: Any) -> Tensor:
+    children = empty(x.dtype, *x.shape)
+    call("current_to_best", x, *others[:-1], *others[-1], children)
+    return children
+
+
 def normalize_subpopulation(
     members: Tensor, children: Tensor, known_best: Tensor, *others: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,22 +14,27 @@ from torch import Tensor
 from torchpps.algorithms.config import Task
 from torchpps.ops.archive import member_count
 from torchpps.ops.points import Points
+from torchpps.toolkit.context import State
 
 LEAST_SHARE, _MOST_SHARE = 0.05, 0.9  # Below the least, it rests.
 # It converges slowly, so it starts at a budget of this many evaluations, and so many a variable.
 _LEAST_BUDGET, _LEAST_A_VARIABLE = 70_000, 2000
 _FORMED = 100  # Points in the archive.
 _HORIZON = 0.05  # The share of the run over which the drift is summed.
+_FULL_OWN_DRIFT, _FULL_MAIN_DRIFT = 0.008, 0.02  # Those that earn the largest share.
 _MOST_DRIFT = 0.2
-# The drift that earns the largest share. It takes more once the front has formed.
-_FULL_DRIFT, _FULL_DRIFT_IF_FORMED = 0.008, 0.03
 _SHARE_DECAY = 0.95  # In each generation.
+
+
+class Drift(NamedTuple):
+    recent: Tensor  # How far a population has lately advanced, in interquartile ranges: (runs, 1).
+    centre: Tensor  # Of its objectives, (runs, objectives).
 
 
 class Allowance(NamedTuple):
     share: Tensor  # Of the slots, for differential evolution: (runs, 1).
-    drift: Tensor  # How far its population has lately advanced, in interquartile ranges.
-    centre: Tensor  # Of that population's objectives, (runs, objectives).
+    own: Drift  # Of its population.
+    main: Drift  # Of the constrained subpopulation.
 
 
 def most_share(task: Task) -> float:
@@ -42,24 +47,30 @@ def most_share(task: Task) -> float:
     return share if share >= LEAST_SHARE else 0.0
 
 
-def start(population: Points, most: float) -> Allowance:
-    ones = torch.ones_like(population.penalty[:, :1])
-    return Allowance(most * ones, _MOST_DRIFT * ones, _centre_and_range(population)[0])
+def start(first: Points, most: float) -> Allowance:
+    ones = torch.ones_like(first.penalty[:, :1])
+    drift = Drift(_MOST_DRIFT * ones, _centre_and_range(first)[0])
+    return Allowance(most * ones, drift, drift)
 
 
 def after(
-    allowance: Allowance, population: Points, archive: Points, most: float, task: Task, elapsed: int
+    allowance: Allowance, own: Points, state: State, most: float, task: Task, elapsed: int
 ) -> Allowance:
-    """Given the `population` of differential evolution, `elapsed` generations later."""
-    centre, extent = _centre_and_range(population)
-    advance = ((allowance.centre - centre) / extent).nan_to_num(0.0, 1.0, -1.0).mean(1, True)
-    drift = advance + allowance.drift * math.exp(-elapsed / (_HORIZON * task.generations))
-    drift = drift.clamp(-_MOST_DRIFT, _MOST_DRIFT)
-    has_formed = member_count(archive) >= min(archive.x.shape[1], _FORMED)
-    earned = torch.where(has_formed, drift / _FULL_DRIFT_IF_FORMED, drift / _FULL_DRIFT)
+    """`elapsed` generations later. Until a front has formed, its `own` population stands for it."""
+    decay = math.exp(-elapsed / (_HORIZON * task.generations))
+    of_own = _drifted(allowance.own, own, decay)
+    of_main = _drifted(allowance.main, state.population, decay)
+    has_formed = member_count(state.archive) >= min(state.archive.x.shape[1], _FORMED)
+    pace = (of_main.recent / _FULL_MAIN_DRIFT).where(has_formed, of_own.recent / _FULL_OWN_DRIFT)
+    earned = pace.square().clamp(max=1)
     kept = _SHARE_DECAY**elapsed
-    share = kept * allowance.share + (1 - kept) * most * earned.square().clamp(max=1)
-    return Allowance(share, drift, centre)
+    return Allowance(kept * allowance.share + (1 - kept) * most * earned, of_own, of_main)
+
+
+def _drifted(drift: Drift, population: Points, decay: float) -> Drift:
+    centre, extent = _centre_and_range(population)
+    advance = ((drift.centre - centre) / extent).nan_to_num(0.0, 1.0, -1.0).mean(1, keepdim=True)
+    return Drift((decay * drift.recent + advance).clamp(-_MOST_DRIFT, _MOST_DRIFT), centre)
 
 
 def _centre_and_range(points: Points) -> tuple[Tensor, Tensor]:

@@ -35,6 +35,7 @@ _COVARIANCE_COST = 50  # Evaluations to learn one, times the square of the numbe
 _LEAST_FOR_STRATEGY, _LEAST_PER_ENTRY = 2000, 20  # Evaluations, and per entry of the covariance.
 _MOST_SAMPLES, _MOST_SAMPLE_SHARE = 48, 0.8
 _LEAST_FOR_ADAM, _MOST_ITERATES = 20, 32  # Variables, and the points that Adam moves.
+_F_AND_CR = (0.6, 0.8, 1.0), (0.1, 0.2, 1.0)  # Those that differential evolution draws from.
 _LEAST_FOR_AVERAGING = 12  # Generations.
 
 
@@ -55,6 +56,7 @@ class Layout(NamedTuple):
     samples: slice  # The places that the evolution strategy may take; none if it is off.
     rates: cma.Rates
     most_differential: float  # The largest share of the slots for differential evolution.
+    differential_settings: Tensor
     iterate_weights: Tensor  # (objectives, iterates); none if Adam is off.
     repeats: int  # The last places, which evaluate members of a noisy problem again.
     searching: int  # The generations before those that measure a noisy problem's result.
@@ -149,6 +151,7 @@ def make_layout(task: Task, without: Collection[str]) -> Layout:
         samples=slice(end - samples, end),
         rates=cma.make_rates(samples, task.variables),
         most_differential=budget.most_share(task) * ("differential" not in without),
+        differential_settings=torch.tensor(_F_AND_CR, dtype=torch.float64, device="cpu"),
         iterate_weights=_iterate_weights(iterates, task.objectives),
         repeats=repeats,
         searching=searching,

@@ -83,7 +83,7 @@ def first_memory(members: Points, context: Context[Layout]) -> Memory:
     places = torch.arange(min(task.children, _MOST_DIFFERENTIAL), device=u.device).expand(runs, -1)
     differential = Differential(take(members, places), epsilon.largest_violation(members.penalty))
     return Memory(
-        budget.start(differential.points, layout.most_differential),
+        budget.start(members, layout.most_differential),
         push_stage.start(members),
         explorers.start(members, layout.explores),
         members.penalty.repeat(1, ARCHIVED),

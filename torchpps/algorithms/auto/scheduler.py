@@ -78,6 +78,6 @@ def _with_budget_moved(state: State[Memory], context: Context[Layout]) -> State[
     layout, memory = context.layout, state.memory
     if memory.differential is None:
         return state
-    fronts = memory.differential.points, state.archive
     limits = layout.most_differential, layout.task, layout.schedule.cycle
-    return with_memory(state, allowance=budget.after(memory.allowance, *fronts, *limits))
+    allowance = budget.after(memory.allowance, memory.differential.points, state, *limits)
+    return with_memory(state, allowance=allowance)

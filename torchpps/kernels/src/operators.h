@@ -141,7 +141,34 @@ void vary(Run& run, Rows<T> x, Rows<Index> parents, Row<Index> operator_, Row<In
   }
 }
 
+template <class T>
+void current_to_best(Run& run, Rows<T> x, Rows<T> population, Shared<T, 0> elite, Shared<T, 2> settings,
+                     Rows<T> u, Row<Index> coin_key, Rows<T> lower, Rows<T> upper, Rows<T> span,
+                     Rows<T> children) {
+  Index count = x.size(0), n = x.size(1), size = population.size(0);
+  u.expect(6, count), population.expect(size, n), require(settings.size(0) == 2 && *elite.data <= 1);
+  Box<T> box(lower, upper, span, n);
+  const std::uint8_t* coins = coins_of(run, coin_key[0], count * n);
+  for (Index i = 0; i < count; ++i, coins += n) {
+    auto member = [&](T place) { return population[below(place, size)].data; };
+    const T *own = x[i].data, *best = member(u[0][i] * *elite.data);
+    const T *better = member(std::min(u[1][i], u[2][i])), *worse = member(std::max(u[1][i], u[2][i]));
+    T factor = settings[0][below(u[3][i], settings.size(1))];
+    T odds = 256 * settings[1][below(u[4][i], settings.size(1))];
+    T* __restrict child = children[i].data;
+    across<T>(n, [&](auto load, auto store) {
+      store(child, load(own) + factor * (load(best) - load(own) + load(better) - load(worse)));
+    });
+    Index site = below(u[5][i], n);
+    T at_site = child[site];
+    for (Index j = 0; j < n; ++j) child[j] = T(coins[j]) < odds ? child[j] : own[j];
+    child[site] = at_site;
+    box.clip_row(child, n, child);
+  }
+}
+
 }  // namespace kernels
 
 KERNEL(choose_parents)
 KERNEL(vary)
+KERNEL(current_to_best)

@@ -14,12 +14,13 @@ from torchpps.algorithms.auto.emitters.base import Emitter, Proposal, Told, with
 from torchpps.algorithms.auto.layout import PROJECTS, Layout, phase_in, true_box
 from torchpps.algorithms.auto.memory import Memory
 from torchpps.algorithms.auto.streams import Stream
+from torchpps.kernels import adapting, fused
 from torchpps.ops import epsilon, random
 from torchpps.ops.eager import is_eager_on_cpu
 from torchpps.ops.points import take, take_from, take_rows
 from torchpps.ops.ranking import survivors
 from torchpps.ops.schedules import at_progress
-from torchpps.ops.variation import clip
+from torchpps.ops.variation import Box, clip
 from torchpps.toolkit.context import Context, State
 
 _DECAY_EXPONENT = 15.0
@@ -41,7 +42,17 @@ class Differential(Emitter):
         size = points.x.shape[1]
         in_turn = (torch.arange(slots, device=u.device) + random.below(u_start, size)) % size
         current = take(points, in_turn)
-        x, claim = _moved(current.x, points.x, u, context), (u_claim < share) & is_active
+        elite = (1 - context.progress).clamp(min=2 / size)
+        draws = u.view(len(u), -1, slots), streams.key(Stream.DIFFERENTIAL_CROSSOVER, context)
+        x = current_to_best(
+            current.x,
+            points.x,
+            elite,
+            context.layout.differential_settings,
+            *draws,
+            true_box(context),
+        )
+        claim = (u_claim < share) & is_active
         if context.layout.projects and phase_in(context).jacobian.has_models:
             # Projected early on, the population would settle in the first feasible basin.
             odds = context.progress * memory.credit.shares[:, PROJECTS, 1:2]
@@ -66,20 +77,27 @@ class Differential(Emitter):
         return with_memory(state, differential=own._replace(points=points))
 
 
-def _moved(x: Tensor, population: Tensor, u: Tensor, context: Context[Layout]) -> Tensor:
-    """A child of each point `x`, from six uniforms each. The `population` is kept best first."""
-    (runs, slots, variables), size, box = x.shape, population.shape[1], true_box(context)
-    u_best, u_one, u_other, u_factor, u_rate, u_site = u.chunk(6, 1)
-    # The guide comes from an ever smaller elite, and the difference points to the better point.
-    u_best = u_best * (1 - context.progress).clamp(min=2 / size)
-    places = torch.cat([u_best, u_one.minimum(u_other), u_one.maximum(u_other)], 1)
-    best, better, worse = take_rows(population, random.below(places, size)).chunk(3, 1)
+@fused(adapting.current_to_best)
+def current_to_best(
+    x: Tensor,
+    population: Tensor,
+    elite: Tensor,
+    settings: Tensor,
+    u: Tensor,
+    coin_key: Tensor,
+    box: Box,
+) -> Tensor:
+    """A child of each point `x`, from six uniforms each. The `population` is kept best first.
 
-    # F is 0.6, 0.8 or 1, and CR is 0.1, 0.2 or 1.
-    factor = 0.6 + 0.2 * (3 * u_factor[..., None]).floor()
-    rate = (0.1 + 0.1 * (3 * u_rate).floor()).masked_fill(u_rate > 2 / 3, 1)[..., None]
-    key = streams.key(Stream.DIFFERENTIAL_CROSSOVER, context)
-    coins = random.coarse_uniforms(key, slots * variables, x.dtype).view(runs, slots, -1)
+    The guide is among its `elite` share. `settings` has a row of values for F, and one for CR.
+    """
+    (runs, slots, variables), size = x.shape, population.shape[1]
+    u_best, u_one, u_other, u_factor, u_rate, u_site = u.unbind(1)
+    places = torch.cat([u_best * elite, u_one.minimum(u_other), u_one.maximum(u_other)], 1)
+    best, better, worse = take_rows(population, random.below(places, size)).chunk(3, 1)
+    factor = settings[0, random.below(u_factor, settings.shape[1]), None]
+    rate = settings[1, random.below(u_rate, settings.shape[1]), None]
+    coins = random.coarse_uniforms(coin_key, slots * variables, x.dtype).view(runs, slots, -1)
     crosses = (coins < 256 * rate).scatter_(2, random.below(u_site, variables)[..., None], True)
-    children = (best - x).add_(better).sub_(worse).mul_(factor).mul_(crosses).add_(x)
-    return clip(children, box.lower, box.upper)
+    moved = x + factor * (best - x + better - worse)
+    return clip(moved.where(crosses, x), box.lower, box.upper)
