@@ -5,16 +5,11 @@ import torch
 from hypothesis import settings
 
 from torchpps import kernels
-from torchpps.algorithms.auto import algorithm as auto
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 # The tests run in parallel processes, on tensors too small to gain from threads.
 torch.set_num_threads(1)
-
-# Small budgets keep the tests quick, and are meant for pps-auto's evolution. So it takes its
-# surrogate only where a test asks for it, or uses the fixture `surrogate_by_default`.
-_MOST_VARIABLES, auto._MOST_VARIABLES = auto._MOST_VARIABLES, 0
 
 ROOT = Path(__file__).parent.parent
 
@@ -40,11 +35,6 @@ def shared():
     if not (folder / "data" / "fronts").is_dir():
         pytest.skip("the reference fronts are not beside the checkout")
     return folder
-
-
-@pytest.fixture
-def surrogate_by_default(monkeypatch):
-    monkeypatch.setattr(auto, "_MOST_VARIABLES", _MOST_VARIABLES)
 
 
 @pytest.fixture(autouse=True)

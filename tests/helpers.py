@@ -6,6 +6,7 @@ import torch
 
 import torchpps as tp
 from torchpps.algorithms import ALGORITHMS, get_algorithm
+from torchpps.algorithms.auto.algorithm import without_surrogate
 
 every_algorithm = pytest.mark.parametrize("name", ALGORITHMS)
 # To a feature of the engine, these are just like `moead-iepsilon` or `cmoea-ms`.
@@ -31,8 +32,13 @@ def unit_problem(function=line, variables=3, **options):
     return tp.Problem(function, [0] * variables, [1] * variables, **options)
 
 
+def quick(name, **parameters):
+    """The algorithm, but for pps-auto without its surrogate, which takes seconds a seed."""
+    return without_surrogate(get_algorithm(name, **parameters))
+
+
 def solve(problem, name, device, *, population=40, generations=60, seeds=2, **options):
-    algorithm = get_algorithm(name, population=population)
+    algorithm = quick(name, population=population)
     budget = population * generations
     return tp.minimize(
         problem, algorithm, seeds=seeds, evaluations=budget, device=device, **options

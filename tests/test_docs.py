@@ -34,7 +34,6 @@ def within_budget(minimize, device):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(text_of(page))], ids=lambda page: page.name
 )
-@pytest.mark.usefixtures("surrogate_by_default")
 def test_examples_run(page, tmp_path, monkeypatch, device):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(tp, "minimize", within_budget(tp.minimize, device))

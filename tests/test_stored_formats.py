@@ -175,7 +175,6 @@ def test_a_stored_surrogate_with_known_points_and_parameters_resumes(samples, tm
     assert after.hypervolume([3, 3]) > before.hypervolume([3, 3])
 
 
-@pytest.mark.usefixtures("surrogate_by_default")
 def test_a_run_that_began_before_the_surrogate_ends_without_it(tmp_path):
     path = shutil.copy(DATA / "format-2" / "checkpoints" / "pps-auto.safetensors", tmp_path)
     for stop in (lambda optimizer: True, None):

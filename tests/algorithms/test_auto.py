@@ -8,7 +8,7 @@ import torch
 
 import torchpps as tp
 from tests.conftest import ROOT
-from tests.helpers import FRONT, assert_same_results, objectives, unit_problem
+from tests.helpers import FRONT, assert_same_results, objectives, quick, unit_problem
 
 sys.path.insert(0, str(ROOT / "experiments" / "benchmarks"))
 from ordinary import SETS, power_flow
@@ -85,7 +85,7 @@ def test_false_gradients_are_found_out_and_give_way_to_finite_differences(blur):
         return tp.Evaluation(f, eq=y[:, 2:8].square() + y[:, 8:14] - 0.7)
 
     problem = unit_problem(function, 20)
-    result = tp.minimize(problem, "pps-auto", seeds=2, evaluations=6000, device="cpu")
+    result = tp.minimize(problem, quick("pps-auto"), seeds=2, evaluations=6000, device="cpu")
     # Each pair is least at a² = 0.2 and b = 0.5, where it adds 0.45.
     assert [run.f[:, 1].min().item() for run in result] == pytest.approx([2.7] * 2, abs=0.04)
 

@@ -78,6 +78,8 @@ def test_the_smallest_batch_still_measures_its_result():
         return (x[:, 0] - 0.3) ** 2 + 0.02 * rng.normal(size=len(x))
 
     problem = tp.Problem.from_numpy(function, [0], [1], noisy=True)
-    (run,) = tp.minimize(problem, tp.PPSAuto(batch_size=4), seeds=1, evaluations=1000, device="cpu")
+    (run,) = tp.minimize(
+        problem, tp.PPSAuto(batch_size=4, surrogate=False), seeds=1, evaluations=1000, device="cpu"
+    )
     assert run.x.item() == pytest.approx(0.3, abs=0.05)
     assert run.f.item() == pytest.approx(0, abs=0.01)  # The luckiest draw is about -0.06.

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchpps as tp
-from tests.helpers import unit_problem
-from torchpps.algorithms.auto import budget, scheduler
+from tests.helpers import assert_same_runs, objectives, unit_problem
+from torchpps.algorithms.auto import budget, populations, scheduler
 from torchpps.algorithms.auto.emitters.differential import Differential
 
 
@@ -17,14 +17,15 @@ def shares(problem, evaluations, device):
 
 @pytest.fixture
 def small_budgets_count(monkeypatch):
-    """The rule is for budgets above 30,000, which would take minutes here."""
-    monkeypatch.setattr(budget, "_KEPT", 3000)
+    """The rule is for budgets above 70,000, which would take minutes here."""
+    monkeypatch.setattr(budget, "_LEAST_BUDGET", 3000)
+    monkeypatch.setattr(budget, "_LEAST_A_VARIABLE", 100)
 
 
 def test_differential_evolution_gives_up_its_share_once_the_front_has_formed(
     small_budgets_count, device
 ):
-    share = shares(unit_problem(), 30_000, device)
+    share = shares(unit_problem(), 60_000, device)
     assert share[0].tolist() == pytest.approx([0.9, 0.9], abs=0.01)
     assert share[-1].max() < 0.1
 
@@ -34,7 +35,26 @@ def test_it_keeps_its_share_while_the_objectives_improve_together(small_budgets_
         distance = ((x - 0.3) ** 2).sum(1)
         return torch.stack([distance, 2 * distance], 1)
 
-    assert shares(unit_problem(agreeing), 30_000, device).min() > 0.85
+    assert shares(unit_problem(agreeing, variables=30), 30_000, device).min() > 0.85
+
+
+def test_it_gives_up_its_share_on_a_front_of_a_few_points(small_budgets_count, device):
+    def stepped(x):
+        return objectives(torch.cat([(4 * x[:, :1]).round() / 4, x[:, 1:]], 1)).round(decimals=2)
+
+    assert shares(unit_problem(stepped), 60_000, device)[-1].max() < 0.1
+
+
+def test_a_seed_does_not_depend_on_whether_the_others_rest(small_budgets_count):
+    def run(seeds):
+        algorithm = tp.PPSAuto(population=20, batch_size=30, surrogate=False)
+        return tp.minimize("mw3", algorithm, seeds=seeds, evaluations=12_000, device="cpu")
+
+    whole = run(4)
+    is_resting = whole.history.diagnostics["differential_share"] < budget.LEAST_SHARE
+    mixed = is_resting[is_resting.any(1) & ~is_resting.all(1)]
+    seed = int(mixed[0].int().argmax())
+    assert_same_runs(run([seed]), [whole[seed]])
 
 
 def test_it_gets_no_slot_on_an_ordinary_budget(device):
@@ -50,7 +70,7 @@ def test_a_slot_holds_the_point_of_its_owner(small_budgets_count, monkeypatch):
 
     def checked(state, context):
         x, plan = ask(state, context)
-        is_own = plan.owner == scheduler.DIFFERENTIAL
+        is_own = plan.owner == [type(each) for each in scheduler.EMITTERS].index(Differential)
         assert torch.equal(x[is_own], proposed[-1].x[is_own])
         assert not (is_own & ~proposed[-1].claim).any()
         compared.append(int(is_own.sum()))
@@ -60,3 +80,23 @@ def test_a_slot_holds_the_point_of_its_owner(small_budgets_count, monkeypatch):
     monkeypatch.setattr(scheduler, "ask", checked)
     shares(unit_problem(), 6000, "cpu")
     assert sum(compared) > 1000
+
+
+def test_no_member_stays_far_behind_a_front_that_is_small_beside_the_first_points(monkeypatch):
+    select, members = populations.select, []
+
+    def recorded(*arguments):
+        outcome = select(*arguments)
+        members.append(outcome[1].members.f)
+        return outcome
+
+    def steep(x):
+        return objectives(x) + 1000 * (x[:, 1:] - 0.5).abs().sum(1, keepdim=True)
+
+    monkeypatch.setattr(populations, "select", recorded)
+    algorithm = tp.PPSAuto(surrogate=False, autograd=False)
+    tp.minimize(
+        unit_problem(steep, variables=6), algorithm, seeds=3, evaluations=8000, device="cpu"
+    )
+    assert members[0].quantile(0.5) > 500
+    assert members[-1].quantile(0.9) < 5

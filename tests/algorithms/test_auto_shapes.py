@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from torch import nn
 
 import torchpps as tp
-from tests.helpers import assert_same_results
+from tests.helpers import assert_same_results, quick
 
 
 def rotation(size):
@@ -16,7 +16,7 @@ def rotation(size):
 
 def auto(problem, evaluations, seeds=2, **options):
     return tp.minimize(
-        problem, "pps-auto", seeds=seeds, evaluations=evaluations, device="cpu", **options
+        problem, quick("pps-auto"), seeds=seeds, evaluations=evaluations, device="cpu", **options
     )
 
 

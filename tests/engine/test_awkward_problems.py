@@ -7,8 +7,7 @@ import torch
 
 import torchpps as tp
 from tests import plain
-from tests.helpers import FRONT, every_algorithm, line, objectives, solve, unit_problem
-from torchpps.algorithms import get_algorithm
+from tests.helpers import FRONT, every_algorithm, line, objectives, quick, solve, unit_problem
 
 pytestmark = [
     every_algorithm,
@@ -162,7 +161,7 @@ def test_any_number_of_variables_and_objectives(name, device, variables, count):
 @pytest.mark.parametrize("population", [2, 3, 4, 7, 41])
 def test_any_population_works_within_the_budget_or_is_refused(name, device, population):
     try:
-        algorithm = get_algorithm(name, population=population)
+        algorithm = quick(name, population=population)
     except ValueError as error:
         assert population < 4
         assert "population must be at least 4" in str(error)  # noqa: PT017

@@ -9,6 +9,7 @@ from tests.helpers import (
     assert_same_runs,
     every_family,
     needs_compilation,
+    quick,
     solve,
     unit_problem,
 )
@@ -69,7 +70,9 @@ def test_pps_auto_has_compilations_of_its_own_for_each_kind_of_task(monkeypatch)
             lambda x: tp.Evaluation(x[:, :2], le=x[:, :le] - 0.9, eq=x[:, 2 : 2 + eq] - 0.5),
             **options,
         )
-        tp.minimize(problem, "pps-auto", seeds=1, evaluations=1000, device="cpu", compile=True)
+        tp.minimize(
+            problem, quick("pps-auto"), seeds=1, evaluations=1000, device="cpu", compile=True
+        )
 
     with monkeypatch.context() as patch:
         patch.setattr(compiling, "_compiled", compiled)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchpps as tp
-from tests.helpers import assert_same_results
+from tests.helpers import assert_same_results, quick
 from torchpps import toolkit
 from torchpps.engine import capacity
 
@@ -119,7 +119,7 @@ def test_a_logarithmic_variable_leaves_the_gradients_of_large_plain_ones_alone()
         return [x[:, 0] + rest, 1 - x[:, 0] + rest]
 
     wide = tp.Problem(function, [0, 0.01] + [0] * 18, [1, 100] + [100] * 18, log=[1])
-    optimizer = tp.Optimizer(wide, "pps-auto", seeds=2, evaluations=6000, device="cpu")
+    optimizer = tp.Optimizer(wide, quick("pps-auto"), seeds=2, evaluations=6000, device="cpu")
     while not optimizer.done:
         optimizer.tell(wide.evaluate(optimizer.ask()))
     assert optimizer._engine.program.task.has_autograd

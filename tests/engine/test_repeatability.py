@@ -16,6 +16,7 @@ from tests.helpers import (
     every_family,
     line,
     objectives,
+    quick,
     solve,
     unit_problem,
 )
@@ -144,7 +145,7 @@ def test_a_checkpoint_of_other_settings_is_refused_and_kept(tmp_path, change, me
 
 @every_family
 def test_ask_and_tell_across_optimizers_equals_minimize(name, tmp_path):
-    problem, algorithm = unit_problem(), tp.algorithms.get_algorithm(name, population=40)
+    problem, algorithm = unit_problem(), quick(name, population=40)
     options = {"seeds": 2, "evaluations": 240, "device": "cpu", "dtype": "float32"}
     while not (
         optimizer := tp.Optimizer(

@@ -7,8 +7,7 @@ import pytest
 import torch
 
 import torchpps as tp
-from tests.helpers import assert_same_results, every_algorithm, line, objectives
-from torchpps.algorithms import get_algorithm
+from tests.helpers import assert_same_results, every_algorithm, line, objectives, quick
 from torchpps.engine import capacity, step
 from torchpps.engine.stacking import Stack
 
@@ -44,7 +43,7 @@ def together(some, algorithm):
 
 @every_algorithm
 def test_each_problem_keeps_its_bits(name):
-    algorithm = get_algorithm(name, population=8)
+    algorithm = quick(name, population=8)
     optimizers, failures, widths = together(problems(), algorithm)
     assert failures == {}
     # pps-auto reads each constraint, so only the first and last problems are alike to it.
@@ -59,10 +58,10 @@ def test_autograd_is_taken_problem_by_problem():
     some = [tp.get_problem(name, variables=12) for name in ("lircmop5", "lircmop6")]
     options = OPTIONS | {"evaluations": 2000}
     with mock.patch.dict(OPTIONS, options):
-        optimizers, _, widths = together(some, "pps-auto")
+        optimizers, _, widths = together(some, quick("pps-auto"))
     assert widths.count(4) > 50
     for optimizer, problem in zip(optimizers, some, strict=True):
-        assert_same_results(optimizer.result(), tp.minimize(problem, "pps-auto", **options))
+        assert_same_results(optimizer.result(), tp.minimize(problem, quick("pps-auto"), **options))
 
 
 def test_a_problem_that_raises_fails_alone_and_costs_the_others_no_call():

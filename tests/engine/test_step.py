@@ -55,7 +55,7 @@ def test_the_clock_has_the_numbers_that_python_would_compute(generations, dtype)
     ("algorithm", "expected"), [("pps-m2m", False), ("pps-gradient", True), ("pps-auto", True)]
 )
 def test_the_settings_say_whether_autograd_was_used(algorithm, expected, tmp_path):
-    options = {"seeds": 1, "evaluations": 3000, "device": "cpu", "checkpoint": tmp_path / "run"}
+    options = {"seeds": 1, "evaluations": 6000, "device": "cpu", "checkpoint": tmp_path / "run"}
     assert tp.minimize("lircmop7", algorithm, **options).settings["autograd"] is expected
     assert tp.minimize("lircmop7", algorithm, **options).settings["autograd"] is expected
 
@@ -64,7 +64,7 @@ def test_pps_auto_can_treat_a_function_as_a_black_box():
     graphs = []
     problem = unit_problem(lambda x: graphs.append(x.requires_grad) or x[:, :2], variables=30)
     for autograd in (False, True):
-        result = tp.minimize(problem, tp.PPSAuto(autograd=autograd), seeds=1, evaluations=3000)
+        result = tp.minimize(problem, tp.PPSAuto(autograd=autograd), seeds=1, evaluations=6000)
         assert result.settings["autograd"] is any(graphs) is autograd
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchpps as tp
-from tests.helpers import assert_same_results, solve, unit_problem
+from tests.helpers import assert_same_results, quick, solve, unit_problem
 from torchpps.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -137,5 +137,5 @@ def test_minimize_takes_names_and_files(root):
         "mw3",
         "adaptive-de",
     ]
-    from_file = tp.minimize(root / "problems" / "two_bar_truss.py", "pps-auto", **options)
+    from_file = tp.minimize(root / "problems" / "two_bar_truss.py", quick("pps-auto"), **options)
     assert from_file[0].feasible

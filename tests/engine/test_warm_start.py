@@ -14,10 +14,10 @@ from tests.helpers import (
     assert_same_runs,
     every_family,
     line,
+    quick,
     solve,
     unit_problem,
 )
-from torchpps.algorithms import get_algorithm
 from torchpps.results.merging import no_worse_than
 from torchpps.results.run import Found, best_solutions
 from torchpps.results.scoring import Scoring
@@ -94,10 +94,10 @@ def test_a_change_that_a_sample_cannot_show_reaches_every_point(change):
 @every_family
 def test_a_seed_ignores_the_sizes_of_the_other_runs(name):
     problem, options = unit_problem(variables=12), {"evaluations": 1500, "device": "cpu"}
-    first = tp.minimize(problem, "pps-auto", seeds=4, evaluations=700, device="cpu")
+    first = tp.minimize(problem, quick("pps-auto"), seeds=4, evaluations=700, device="cpu")
     sizes = [len(run.f) for run in first]
     assert 20 < min(sizes) < max(sizes)
-    algorithm = get_algorithm(name, population=20)
+    algorithm = quick(name, population=20)
     together = tp.minimize(problem, algorithm, seeds=4, initial=first, **options)
     for seed in {sizes.index(min(sizes)), sizes.index(max(sizes))}:
         alone = tp.minimize(problem, algorithm, seeds=[seed], initial=first, **options)
@@ -110,7 +110,7 @@ def test_start_points_leave_pps_autos_jacobian_true(variables):
     problem = unit_problem(lambda x: [(x * weights).sum(1), -x[:, 0]], variables)
     initial = np.random.default_rng(0).random((70, variables))
     options = {"seeds": 2, "evaluations": 2000, "dtype": "float64", "device": "cpu"}
-    optimizer = tp.Optimizer(problem, "pps-auto", initial=initial, **options)
+    optimizer = tp.Optimizer(problem, quick("pps-auto"), initial=initial, **options)
     for _ in range(12):
         optimizer.tell(problem.evaluate(optimizer.ask()))
         memory = optimizer._engine.state.runs.memory

@@ -16,7 +16,16 @@ from tests.kernels.twins import (
     variable_counts,
 )
 from torchpps import kernels
-from torchpps.algorithms.auto import adaptation, model_steps, models, operators, subpopulation
+from torchpps.algorithms.auto import (
+    adaptation,
+    explorers,
+    model_steps,
+    models,
+    operators,
+    push_stage,
+    subpopulation,
+)
+from torchpps.algorithms.auto.emitters import breeding, differential
 from torchpps.ops import archive, decomposition, products, projection, scaling
 from torchpps.ops.tree import map_tensors
 from torchpps.ops.variation import Box, clip
@@ -39,10 +48,71 @@ def test_product(make, rows, inner, columns):
     torch.testing.assert_close(products.product(a, b), a @ b, rtol=1e-4, atol=1e-4)
 
 
+def random_picks(make, count):
+    options = len(operators.OPERATORS), len(operators.OPERATORS), 4, 2, 2, 2, 2
+    return torch.stack([make.indices(each, count) for each in options], 1)
+
+
+def flags(make, count):
+    return make.uniform(count) < 0.5
+
+
 @given(makers, sizes)
-def test_draw(make, count):
-    shares = make.numbers(3, 6).clamp(min=0) + (torch.arange(6) == 2)
-    assert_twins(adaptation.draw, shares, make.uniform(3, count))
+def test_decide(make, count):
+    shares = make.numbers(7, 6).clamp(min=0) + (torch.arange(6) == 2)
+    draws = make.uniform(7, count), make.uniform(count), make.uniform(1)
+    exploring = make.uniform(1) * flags(make, 1), 2 * make.uniform(1)
+    last = make.indices(2, count), random_picks(make, count)
+    assert_twins(breeding._decide, shares, *draws, *exploring, *last)
+
+
+@given(makers, sizes)
+def test_resolved_picks(make, count):
+    stage = flags(make, 1), flags(make, 1), (make.indices(3, 1) - 1).to(make.dtype)
+    traits = flags(make, len(operators.OPERATORS))[:2]
+    picks, base = random_picks(make, count), make.indices(50, count)
+    assert_twins(breeding._resolved, picks, base, *stage, *traits, 50, 50 + count)
+
+
+@given(makers, sizes)
+def test_counted_tries(make, count):
+    draws = make.indices(4, count), make.uniform(count), make.uniform(1)
+    penalties = make.points(count, 2).penalty, make.points(count, 2).penalty
+    bred = random_picks(make, count), flags(make, count)
+    assert_twins(breeding._counted_tries, *draws, *bred, *penalties, flags(make, count), 0.7, 3)
+
+
+@given(makers, sizes)
+def test_learn(make, count):
+    options = adaptation.make_options([[0.1, None, 0.2], [0.0, 0.3]], adapts=True)
+    options = map_tensors(lambda each: each.to(make.dtype), options)
+    credit = adaptation.first_credit(options, RUNS)
+    for _ in range(3):
+        seen = make.indices(3, 2, count), make.numbers(count).clamp(min=0), flags(make, count)
+        assert_twins(adaptation.learn, credit, options, *seen)
+        credit = adaptation.learn(credit, options, *seen)
+
+
+@given(makers, sizes)
+def test_the_explorers_pace(make, count):
+    seen = flags(make, count), make.numbers(count).clamp(min=0), make.uniform(1)[0, 0]
+    assert_twins(explorers._paced, *make.uniform(3, 1).unbind(1), *seen, 200, explorers._RULE)
+
+
+@given(makers, sizes, st.sampled_from([0, 1e-5, 1]))
+def test_the_push_stage(make, count, pace):
+    left = (make.indices(5, 1) - 2).clamp(min=-1).to(make.dtype)
+    stage = make.uniform(1), left, pace * make.uniform(1)
+    seen = pace * make.uniform(count), make.points(count, 2).penalty, make.uniform(1)[0, 0]
+    assert_twins(push_stage._next_stage, *stage, *seen, 400, push_stage._Rule(200.0, 340.0))
+
+
+@given(makers, sizes, variable_counts)
+def test_current_to_best(make, count, variables):
+    points = make.numbers(count, variables), make.numbers(20, variables)
+    settings = make.uniform(1)[0, 0], make.uniform(2, 3)[0]
+    draws = make.uniform(6, count), make.keys()
+    assert_twins(differential.current_to_best, *points, *settings, *draws, make.box(variables))
 
 
 @given(makers, sizes, st.sampled_from([1, 2, 30]))
@@ -80,7 +150,7 @@ def test_select(make, size, objectives):
     )
     line, children, known = (make.points(count, objectives) for count in (size, size, 2))
     limits = scaling.best(known.f), make.numbers(1).clamp(min=0), scaling.worst(known.f)
-    turn = make.indices(size, size), make.uniform(size)
+    turn = make.indices(size, size), make.uniform(size), flags(make, 1)
     assert_twins(subpopulation.select, line, children, *limits, weights, *turn)
 
 
@@ -136,10 +206,11 @@ def test_a_run_on_mixed_variables_with_equalities_has_the_same_bits():
         return tp.Evaluation([x @ range(6), -x[:, 1] - x[:, 5]], eq=balances, le=x[:, 4] - x[:, 3])
 
     problem = tp.Problem.from_numpy(function, [0] * 4 + [1e-6] * 2, [4] * 6, integers=range(4))
+    algorithm = tp.PPSAuto(surrogate=False)
     with kernels.disabled():
-        expected = tp.minimize(problem, "pps-auto", seeds=2, evaluations=500, device="cpu")
+        expected = tp.minimize(problem, algorithm, seeds=2, evaluations=500, device="cpu")
     assert all(run.feasible for run in expected)
-    got = tp.minimize(problem, "pps-auto", seeds=2, evaluations=500, device="cpu")
+    got = tp.minimize(problem, algorithm, seeds=2, evaluations=500, device="cpu")
     assert_same_results(got, expected)
 
 

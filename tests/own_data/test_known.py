@@ -14,10 +14,7 @@ from torchpps.algorithms import get_algorithm
 from torchpps.cli import main
 from torchpps.data.reading import read_known
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*may be poor"),
-    pytest.mark.usefixtures("surrogate_by_default"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*may be poor")
 BEST = np.array([[0.5, 0.5, 0.5]])
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 import torchpps as tp
-from torchpps.algorithms import get_algorithm
+from tests.helpers import quick
 
 DEFAULTS = {"load": 1.0, "least": 0.2}
 INSTANCES = {"load": [1.0, 2.5, 0.7], "least": [0.2, 0.6, 0.1]}
@@ -36,7 +36,7 @@ def make(kind="torch", function=line, **options):
 
 def small(name="pps-m2m", device="cpu", population=20, generations=8, **options):
     """The arguments of a short run."""
-    algorithm = get_algorithm(name, population=population)
+    algorithm = quick(name, population=population)
     budget = {"evaluations": population * generations, "snapshots": 3}
     return {"algorithm": algorithm, "seeds": [3, 1], "device": device} | budget | options
 

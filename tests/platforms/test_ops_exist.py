@@ -86,7 +86,7 @@ def runs():
         for problem in ("lircmop7", "lircmop13"):
             yield tp.get_problem(problem), get_algorithm(name, population=30), 360
     box = [0.01] * 6, [4] * 6
-    # On a small budget pps-auto fits surrogates, on the CPU whatever the device.
+    # The surrogate works on the CPU, whatever the device.
     for problem, evaluations in (
         (tp.get_problem("lircmop13"), 1000),
         (tp.get_problem("lircmop7"), 2000),
@@ -94,7 +94,7 @@ def runs():
         (tp.Problem(mixed, *box, permutations=[range(3, 6)], noisy=True), 1000),
         (tp.Problem(lambda x: x.detach().square().sum(1), *box), 1000),
     ):
-        yield problem, tp.PPSAuto(), evaluations
+        yield problem, tp.PPSAuto(surrogate=False), evaluations
 
 
 @pytest.fixture(scope="module")

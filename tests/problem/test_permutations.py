@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pymoo.problems.single.flowshop_scheduling import create_random_flowshop_problem
 
 import torchpps as tp
-from tests.helpers import solve
+from tests.helpers import quick, solve
 from torchpps.algorithms import ALGORITHMS
 from torchpps.ops import orderings
 
@@ -70,7 +70,7 @@ def test_a_pymoo_schedule_reaches_the_optimum_that_enumeration_finds():
     shop = create_random_flowshop_problem(n_machines=4, n_jobs=7, seed=1)
     least = shop.evaluate(np.array(list(itertools.permutations(range(7))))).min()
     problem = tp.Problem.from_pymoo(shop, permutations=[range(7)])
-    result = tp.minimize(problem, "pps-auto", seeds=2, evaluations=1000, device="cpu")
+    result = tp.minimize(problem, quick("pps-auto"), seeds=2, evaluations=1000, device="cpu")
     assert [run.f.item() for run in result] == pytest.approx([least] * 2)
 
 

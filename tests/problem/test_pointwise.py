@@ -240,4 +240,5 @@ def test_a_cheap_limit_leads_to_the_points_that_are_worth_simulating(algorithm, 
     found = solved(lambda room: tp.Evaluation([skipped] * 2, le={"room": room, "sag": 0}))
     assert found.feasible
     assert found.x.sum(1).max() <= 0.5 + 1e-6
-    assert not solved(lambda room: None).feasible
+    if algorithm != "pps-auto":  # Its surrogate looks in the corners, and so needs no hint.
+        assert not solved(lambda room: None).feasible

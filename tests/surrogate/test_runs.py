@@ -10,8 +10,6 @@ import torchpps as tp
 from tests.helpers import assert_same_results, assert_same_runs, line, objectives, unit_problem
 from torchpps.algorithms.auto import algorithm
 
-pytestmark = pytest.mark.usefixtures("surrogate_by_default")
-
 
 def solve(problem, evaluations=24, seeds=1, batch_size=4, **options):
     method = tp.PPSAuto(batch_size=batch_size)
@@ -205,3 +203,25 @@ def test_a_run_that_will_take_minutes_says_so_before_it_evaluates():
     optimizer = tp.Optimizer(unit_problem(), "pps-auto", seeds=30, evaluations=500)
     with pytest.warns(RuntimeWarning, match=r"30 runs may take minutes.*surrogate=False"):
         optimizer.ask()
+
+
+@pytest.mark.parametrize("is_true", [True, False])
+def test_by_default_evolution_takes_over_with_autograd_within_the_budget(is_true):
+    calls = []
+
+    def function(x):
+        calls.append(len(x))
+        return objectives(x if is_true else x.detach() + 1e-9 * x)
+
+    problem = unit_problem(function, 20)
+    optimizer = tp.Optimizer(problem, "pps-auto", seeds=1, evaluations=9000, device="cpu")
+    while not optimizer.done:
+        optimizer.tell(problem.evaluate(optimizer.ask()))
+    (run,) = result = optimizer.result()
+    surrogate, _ = optimizer._engine.state.runs.memory
+    size = optimizer._engine.program.task.children
+    modelled = surrogate.points.violation[0, : calls[0] + 2 * size]
+    assert modelled.isfinite().all()
+    assert result.settings["autograd"] is is_true
+    assert sum(calls) <= run.evaluations == 9000
+    assert run.f.sum(1).median() < 1.01

@@ -87,6 +87,8 @@ class Config(NamedTuple):
         requests_gradients: Whether `ask` may return a `GradientRequest`.
         tries_autograd: Whether it requests gradients only because `task.has_autograd`. The engine
             then checks them first, and configures it again without autograd if they fail.
+        first_shortened: The first generation whose last children may be left out, to pay for
+            the check of autograd. A surrogate would take them for failures.
         scratch: The numbers that a step holds for each run, beyond what every algorithm needs.
         memory_version: A checkpoint with another version resumes through `init`, from its
             population. Only an algorithm that need not keep its bits may change this.
@@ -102,6 +104,7 @@ class Config(NamedTuple):
     reads_constraints: bool = False
     requests_gradients: bool = False
     tries_autograd: bool = False
+    first_shortened: int = 1
     scratch: int = 0
     memory_version: int = 0
 

@@ -59,6 +59,8 @@ class WithGradients:
     def _costs(self, state: OptimizerState, request: GradientRequest) -> tuple[int, int, int]:
         """The children to differentiate, their backward passes, and the children that then fit."""
         program, size = self._program, request.x.shape[1]
+        if state.generation < program.config.first_shortened:
+            return 0, 0, size
         count = size if request.count is None else request.count
         passes = count * (1 if request.loss else program.task.jacobian_cost - 1)
         allowance = program.schedule.evaluations(state.generation + 1) - state.evaluations

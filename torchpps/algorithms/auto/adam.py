@@ -54,11 +54,13 @@ def after(
 ) -> Iterates:
     """One step, given the `children` that the iterates lead.
 
-    The steps shrink to 0 during a descent. The next one starts from evenly spaced `known` points.
+    The steps shrink to 0 by the end of a descent, or of the run. The next descent starts from
+    evenly spaced `known` points.
     """
     assert context.gradients is not None
     # One generation of each cycle estimates a Jacobian instead.
-    length = min(_LONGEST_DESCENT, context.generations * (RARE_CYCLE - 1) // RARE_CYCLE)
+    steps = context.generations * (RARE_CYCLE - 1) // RARE_CYCLE
+    length = min(_LONGEST_DESCENT, steps)
     penalty = children.penalty[:, : iterates.x.shape[1]]
     gradient = context.gradients.nan_to_num(0.0, 0.0, 0.0) * box.span
     momentum = _MOMENTUM * iterates.momentum + (1 - _MOMENTUM) * gradient
@@ -67,7 +69,7 @@ def after(
     # The squares' bias correction, to first order.
     size = (squares / ((1 - _SQUARES_DECAY) * age).clamp(max=1)).sqrt()
     direction = (momentum / size).nan_to_num(0.0, 0.0, 0.0)
-    rate = _RATE * (1 - age / length).square()
+    rate = _RATE * ((length - age).minimum((1 - context.progress) * steps) / length).square()
     x = clip(iterates.x - rate * box.span * direction, box.lower, box.upper)
 
     weight = iterates.penalty_weight

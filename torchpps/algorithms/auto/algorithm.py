@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpps.algorithms.auto import evolution
 from torchpps.algorithms.auto import surrogate_stage as stage
+from torchpps.algorithms.auto.emitters import descent
 from torchpps.algorithms.auto.layout import LEAST_SIZE, USUAL_LEAST_SIZE, Layout, working_size
 from torchpps.algorithms.auto.memory import VERSION, Memory
 from torchpps.algorithms.base import Algorithm
@@ -89,7 +90,10 @@ class PPSAuto(Algorithm):
 
     def ask(self, state: State, context: Context) -> tuple[Tensor | GradientRequest, Any]:
         if not isinstance(phase := context.phase, Modelling):
-            return evolution.ask(*_of_evolution(state, context))
+            offspring, plan = evolution.ask(*_of_evolution(state, context))
+            if isinstance(offspring, GradientRequest) and offspring.loss:
+                offspring = offspring._replace(loss=_descent_loss)
+            return offspring, plan
         task = context.layout.surrogate.task
         note = stage.ask(state.memory.surrogate, phase.told, phase.generation, context, task)
         return note.asked, note
@@ -150,11 +154,10 @@ class PPSAuto(Algorithm):
             task.budget >= _LEAST_FOR_BOTH and task.children >= USUAL_LEAST_SIZE
         )
         if has_room and not (task.is_noisy and task.budget < _LEAST_FOR_BOTH_IF_NOISY):
-            # Gradients would cost evaluations at the start, to be checked.
-            later = evolution.configure(
-                task._replace(has_autograd=False), self.population, self._without
-            )
             generations = min(math.ceil(modelled / task.children) + 1, generations)
+            # Autograd's check is paid for by evolution, so that needs a generation.
+            task = task._replace(has_autograd=task.has_autograd and generations < task.generations)
+            later = evolution.configure(task, self.population, self._without)
         config = _staged(stage.Layout(task, generations), later)
         # Only the smaller runs still have the batches that released checkpoints were made with.
         return config._replace(memory_version=VERSION if has_room else stage.VERSION)
@@ -194,6 +197,8 @@ def _staged(layout: stage.Layout, later: Config | None) -> Config:
         estimates=estimates if (later.estimates if later else has_models) else None,
         reads_constraints=True,
         requests_gradients=True,
+        tries_autograd=bool(later and later.tries_autograd),
+        first_shortened=layout.generations,
         scratch=max(stage.scratch(task, told(layout.generations)), later.scratch if later else 0),
     )
 
@@ -209,6 +214,12 @@ def _selected(
     if layout and later is None:
         members, later = evolution.init(members, context._replace(layout=layout))
     return members, Stages(memory, later)
+
+
+def _descent_loss(state: State, note: Any, children: Points, context: Context) -> Tensor:
+    """The engine calls it with the state of both stages."""
+    own, context = _of_evolution(state, context)
+    return descent.loss(own, note, children, context)
 
 
 def _of_evolution(state: State, context: Context) -> tuple[State[Memory], Context[Layout]]:

@@ -25,7 +25,7 @@ from torchpps.ops.points import Points, join, take
 from torchpps.toolkit.context import Context, State
 
 # Checkpoints name these fields. After any change to them or to the sizes of a run, raise this.
-VERSION = 3
+VERSION = 4
 _MOST_DIFFERENTIAL = 100  # Points in its population.
 
 

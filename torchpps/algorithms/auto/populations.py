@@ -8,10 +8,12 @@ from torchpps.algorithms.auto.emitters.breeding import Origins
 from torchpps.algorithms.auto.layout import Layout
 from torchpps.algorithms.auto.memory import Memory
 from torchpps.ops import scaling
+from torchpps.ops.archive import member_count
 from torchpps.ops.points import Points
 from torchpps.toolkit.context import Context, State
 
 _PUSH_CREDIT, _PULL_CREDIT = 1.5, 0.3  # What the pushed subpopulation's gains count for.
+_LEAST_FRONT = 25  # Points.
 
 
 def select(
@@ -21,7 +23,8 @@ def select(
     layout, memory, pushed = context.layout, state.memory, state.memory.pushed
     no_epsilon = torch.zeros_like(pushed.epsilon)
     (u_turn,) = streams.uniforms(streams.Stream.TURNS, context, [context.children])
-    rules = _known_worst(state), layout.weights, origins.own, u_turn
+    has_front = member_count(state.archive) >= min(state.archive.x.shape[1], _LEAST_FRONT)
+    rules = _known_worst(state), layout.weights, origins.own, u_turn, has_front
     main = subpopulation.select(
         state.population, children, scaling.best(state.archive.f), no_epsilon, *rules
     )

@@ -64,10 +64,12 @@ def select(
     weights: Weights,
     own: Tensor,
     u_turn: Tensor,
+    has_front: Tensor,
 ) -> Selection:
     """A violation up to `epsilon` counts as 0. `known_best` and `known_worst` bound the scale.
 
-    With one objective there are no directions, and a child competes at its `own` place.
+    With one objective there are no directions, and a child competes at its `own` place. Until a
+    run `has_front`, members that are far behind stay, or it would collapse in a narrow valley.
     """
     size, objectives = members.x.shape[1], members.f.shape[1]
     offsets, penalty, ideal = _normalized(
@@ -77,7 +79,8 @@ def select(
     if objectives > 1:
         towards = lookup.weight_towards(offsets[..., size:], weights.tree)
         distance = sum_rows(offsets)
-        home = own.where(distance.gather(1, own) > _FAR_BEHIND * distance[:, size:], towards)
+        is_ahead = distance.gather(1, own) > _FAR_BEHIND * distance[:, size:]
+        home = own.where(is_ahead & has_front, towards)
     subproblems, limit = weights.subproblems, min(objectives, 3)
     winners = decomposition.replacements(offsets, penalty, subproblems, home, u_turn, limit)
     credit = _credit(offsets, penalty, subproblems.inverse_weights, home, winners, weights.slack)

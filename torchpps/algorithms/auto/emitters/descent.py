@@ -18,7 +18,7 @@ class Descent(Emitter):
 
     def ask(self, state: State[Memory], context: Context[Layout]) -> Proposal:
         x = _iterates(state).x
-        return Proposal(x, passes=x.shape[1], loss=_loss)
+        return Proposal(x, passes=x.shape[1], loss=loss)
 
     def tell(
         self, state: State[Memory], note: Any, told: Told, context: Context[Layout]
@@ -34,5 +34,5 @@ def _iterates(state: State[Memory]) -> adam.Iterates:
     return state.memory.iterates
 
 
-def _loss(state: State[Memory], note: Any, children: Points, context: Context[Layout]) -> Tensor:
+def loss(state: State[Memory], note: Any, children: Points, context: Context[Layout]) -> Tensor:
     return adam.loss(_iterates(state), children, context.layout.iterate_weights)
