@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchpps as tp
-from tests.helpers import assert_same_runs, objectives, unit_problem
+from tests.helpers import assert_same_runs, objectives, quick, unit_problem
 from torchpps.algorithms.auto import budget, populations, scheduler
 from torchpps.algorithms.auto.emitters.differential import Differential
 
@@ -94,7 +94,7 @@ def test_no_member_stays_far_behind_a_front_that_is_small_beside_the_first_point
         return objectives(x) + 1000 * (x[:, 1:] - 0.5).abs().sum(1, keepdim=True)
 
     monkeypatch.setattr(populations, "select", recorded)
-    algorithm = tp.PPSAuto(surrogate=False, autograd=False)
+    algorithm = quick("pps-auto", autograd=False)
     tp.minimize(
         unit_problem(steep, variables=6), algorithm, seeds=3, evaluations=8000, device="cpu"
     )

@@ -18,40 +18,49 @@ from torchpps.algorithms.auto.memory import Memory
 from torchpps.ops.points import Points, invalid_where
 from torchpps.toolkit.context import Context, GradientRequest, State
 
-# A slot goes to the last that claims it. Breeding claims all, and so gets what the others leave.
-EMITTERS = (Breeding(), Differential(), Strategy(), Probes(), Descent(), Repeats())
-BREEDING = 0
+BREEDING = Breeding()
+# A slot goes to the last that claims it, and breeding fills those that are left.
+EMITTERS = (BREEDING, Differential(), Strategy(), Probes(), Descent(), Repeats())
 # The owners of a slot that pays for a backward pass, and of one whose point came from outside.
 UNUSED, FOREIGN = -1, -2
 
 
 class Plan(NamedTuple):
-    owner: Tensor  # Of each slot, (runs, slots): an index into `EMITTERS`.
+    owner: Tensor  # Of each slot, (runs, slots): an index into `EMITTERS`, so 0 for breeding.
     notes: dict[int, Any]  # Of the emitters that took part.
 
 
 def ask(state: State[Memory], context: Context[Layout]) -> tuple[Tensor | GradientRequest, Plan]:
-    x, _, _, note, *_ = EMITTERS[BREEDING].ask(state, context)
-    plan = Plan(torch.zeros_like(x[..., 0], dtype=torch.int64), {BREEDING: note})
-    differentiated: Proposal | None = None
-    for index, emitter in enumerate(EMITTERS):
-        if index == BREEDING or not emitter.is_due(context):
-            continue
-        proposal = emitter.ask(state, context)
-        slots, granted = slice(proposal.first, proposal.first + proposal.x.shape[1]), proposal.claim
-        if granted is None:
-            x[:, slots], plan.owner[:, slots] = proposal.x, index
-        else:
-            if emitter.competes:  # A child that is to be corrected keeps its slot.
-                granted = granted & (state.memory.last.tries[:, slots] == 0)
-            x[:, slots] = proposal.x.where(granted[..., None], x[:, slots])
-            plan.owner[:, slots].masked_fill_(granted, index)
-        plan.notes[index] = proposal.note
-        differentiated = proposal if proposal.passes else differentiated
-    if differentiated is None:
-        return x, plan
-    plan.owner[:, -differentiated.passes :] = UNUSED
-    return GradientRequest(x, differentiated.x.shape[1], differentiated.loss), plan
+    proposals = {
+        index: emitter.ask(state, context)
+        for index, emitter in enumerate(EMITTERS)
+        if emitter is not BREEDING and emitter.is_due(context)
+    }
+    owner = _owners(proposals, is_held=state.memory.last.tries > 0)
+    x, _, _, origins, *_ = BREEDING.ask(state, context, is_free=owner == 0)
+    plan = Plan(owner, {0: origins} | {index: each.note for index, each in proposals.items()})
+    for index, proposal in proposals.items():
+        if proposal.x.shape[1]:
+            slots = proposal.slots
+            x[:, slots] = proposal.x.where(owner[:, slots, None] == index, x[:, slots])
+    for proposal in proposals.values():
+        if proposal.passes:
+            owner[:, -proposal.passes :] = UNUSED
+            return GradientRequest(x, proposal.x.shape[1], proposal.loss), plan
+    return x, plan
+
+
+def _owners(proposals: dict[int, Proposal], is_held: Tensor) -> Tensor:
+    """A slot that `is_held` for a child's correction goes to none that would compete with it."""
+    owner = torch.zeros_like(is_held, dtype=torch.int64)
+    for index, proposal in proposals.items():
+        slots, claim = proposal.slots, proposal.claim
+        if claim is not None:
+            granted = claim & ~is_held[:, slots] if EMITTERS[index].competes else claim
+            owner[:, slots].masked_fill_(granted, index)
+        elif proposal.x.shape[1]:
+            owner[:, slots] = index
+    return owner
 
 
 def tell(
@@ -66,7 +75,7 @@ def tell(
             state = EMITTERS[index].tell(state, note, Told(children, is_own[index]), context)
             offered = invalid_where(offered, is_own[index])
 
-    state, main, gain = populations.select(state, offered, plan.notes[BREEDING], context)
+    state, main, gain = populations.select(state, offered, plan.notes[0], context)
     for index, note in plan.notes.items():
         if EMITTERS[index].competes:
             told = Told(offered, is_own[index], main, gain)

@@ -29,6 +29,10 @@ class Proposal(NamedTuple):
     passes: int = 0
     loss: Callable[..., Tensor] | None = None
 
+    @property
+    def slots(self) -> slice:
+        return slice(self.first, self.first + self.x.shape[1])
+
 
 class Told(NamedTuple):
     """A generation's outcome, for one emitter.

@@ -52,8 +52,11 @@ class Breeding(Emitter):
     def is_due(self, context: Context[Layout]) -> bool:
         return True
 
-    def ask(self, state: State[Memory], context: Context[Layout]) -> Proposal:
-        x, origins = _breed(state, parents_in(state), context)
+    def ask(
+        self, state: State[Memory], context: Context[Layout], is_free: Tensor | bool = True
+    ) -> Proposal:
+        """It is asked last, and told which slots the others have left free."""
+        x, origins = _breed(is_free, state, parents_in(state), context)
         return Proposal(x, note=origins)
 
     def tell(
@@ -75,7 +78,9 @@ class Breeding(Emitter):
         return with_memory(state, explorers=exploring, credit=credit, last=last)
 
 
-def _breed(state: State[Memory], pool: Parents, context: Context[Layout]) -> tuple[Tensor, Origins]:
+def _breed(
+    is_free: Tensor | bool, state: State[Memory], pool: Parents, context: Context[Layout]
+) -> tuple[Tensor, Origins]:
     layout, memory, box, everyone = context.layout, state.memory, true_box(context), pool.points
     size, runs = context.children, len(everyone.x)
     counts = [len(DECISIONS) * size, 8 * size, 8 * size, size, 1]
@@ -108,7 +113,9 @@ def _breed(state: State[Memory], pool: Parents, context: Context[Layout]) -> tup
     if layout.orderings:
         x = _with_orderings(x, start.x, take_rows(everyone.x, parents[:, 1]), operator, context)
     if phase_in(context).jacobian.has_models:
-        goals = model_steps.Goals(operator, enforces if layout.projects else corrects, corrects)
+        # Projecting takes most of the time, so the children that will not be evaluated skip it.
+        enforces = (enforces if layout.projects else corrects) & is_free
+        goals = model_steps.Goals(operator * is_free, enforces, corrects)  # 0 does not descend.
         x = model_steps.apply(x, start, goals, memory, context)
     return x, Origins(picks, own, in_pushed, start.penalty)
 
