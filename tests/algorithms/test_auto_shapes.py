@@ -30,6 +30,18 @@ def test_a_rotated_bowl_stretched_a_thousandfold_is_solved(cost):
         assert run.x[0].tolist() == pytest.approx([1] * 6, abs=1e-3)
 
 
+def test_the_population_does_not_collapse_in_a_bent_valley():
+    turn = rotation(8)
+
+    def function(x):
+        place, z = x @ turn[0], x @ turn[1:].T
+        rest = (100 * (z[:, 1:] - z[:, :-1] ** 2) ** 2 + (1 - z[:, :-1]) ** 2).sum(1)
+        return [place**2 + rest, (1 - place) ** 2 + rest]
+
+    result = auto(tp.Problem.from_numpy(function, [-5] * 8, [5] * 8), 20_000, seeds=5)
+    assert np.median([run.f.sum(1).min().item() for run in result]) == pytest.approx(0.5, abs=0.02)
+
+
 def test_a_stretched_bowl_is_solved_along_a_constraint():
     mixing, normal = rotation(5) * np.logspace(0, 2, 5), np.arange(1.0, 6)
 

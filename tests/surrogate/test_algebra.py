@@ -30,9 +30,9 @@ def test_a_seed_asks_for_the_same_points_alone_where_the_matrices_have_odd_sizes
     problem = tp.get_problem("lircmop14", variables=7)
 
     def asked(seeds):
-        optimizer = tp.Optimizer(problem, "pps-auto", seeds=seeds, evaluations=770, dtype="float64")
-        for _ in range(2):
+        optimizer = tp.Optimizer(problem, "pps-auto", seeds=seeds, evaluations=770, device="cpu")
+        for _ in range(3):
             optimizer.tell(problem.evaluate(optimizer.ask()))
         return optimizer.ask()[-1]
 
-    assert torch.equal(asked([4]), asked([3, 4]))
+    assert torch.equal(asked([2**70]), asked([0, 2**70]))

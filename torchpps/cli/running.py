@@ -16,8 +16,7 @@ from torchpps.cli.errors import FAILED, INTERRUPTED
 from torchpps.cli.folder import RunFolder
 from torchpps.cli.summary import summary_lines
 from torchpps.engine.optimizer import Engine
-from torchpps.files.columns import default_objective_names
-from torchpps.files.tables import read_points, read_table
+from torchpps.files.tables import read_front
 from torchpps.interop.algorithm_file import load_algorithm
 from torchpps.interop.problem_file import load_problem
 from torchpps.minimization.single import minimize
@@ -160,13 +159,8 @@ def _heading(settings: dict[str, Any], points: int) -> str:
 
 
 def _read_front(path: Path, problem: Problem) -> Tensor:
-    """Nothing is evaluated yet, so the file may have to tell the number of objectives."""
-    if problem.objective_names:
-        return read_points(path, problem.objective_names)
-    if (known := known_front(problem)) is not None:
-        return read_points(path, default_objective_names(None, known.shape[1]))
-    table = read_table(path)
-    return read_points(path, default_objective_names(table.header, len(table.rows[0].cells)))
+    known = None if problem.objective_names else known_front(problem)
+    return read_front(path, problem.objective_names, None if known is None else known.shape[1])
 
 
 def _seeds(text: str) -> Any:

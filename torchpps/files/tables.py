@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchpps.files.columns import match_columns
+from torchpps.files.columns import default_objective_names, match_columns
 from torchpps.files.decoding import decoded, without_invisible_marks
 from torchpps.files.header import (
     Cells,
@@ -107,6 +107,16 @@ def read_points(path: str | os.PathLike[str], names: Sequence[str]) -> torch.Ten
 
     rows = [[finite(row, column) for column in columns] for row in table.rows]
     return torch.tensor(rows, dtype=torch.float64, device="cpu")
+
+
+def read_front(
+    path: str | os.PathLike[str], names: Sequence[str] | None, objectives: int | None
+) -> torch.Tensor:
+    """Before anything is evaluated, the file itself may have to tell the number of objectives."""
+    if not names and objectives is None:
+        table = read_table(path)
+        names = default_objective_names(table.header, len(table.rows[0].cells))
+    return read_points(path, names or default_objective_names(None, objectives or 0))
 
 
 def read_table(

@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchpps.files.columns import default_objective_names
-from torchpps.files.tables import read_points, read_table
+from torchpps.files.tables import read_front
 from torchpps.interop.pools import ending_pools
 from torchpps.interop.script import read_script
 from torchpps.problem.parameters import as_text, as_values, is_shown_whole
@@ -70,18 +69,11 @@ def expand_problems(entries: Any, folder: Path) -> dict[str, ProblemEntry]:
 def given_front(given: Any, problem: Problem, objectives: int | None) -> Tensor:
     """An entry's front, from a file or an array. `objectives` is None if it is not known yet."""
     if isinstance(given, os.PathLike):
-        given = read_points(given, problem.objective_names or _usual_names(given, objectives))
+        given = read_front(given, problem.objective_names, objectives)
     front = with_front(problem, given).pareto_front()
     if objectives not in (None, front.shape[1]):
         raise ValueError(f"it has {front.shape[1]} columns; give one for each of {objectives}")
     return front
-
-
-def _usual_names(file: os.PathLike[str], objectives: int | None) -> list[str]:
-    if objectives is not None:
-        return default_objective_names(None, objectives)
-    table = read_table(file)
-    return default_objective_names(table.header, len(table.rows[0].cells))
 
 
 def _expanded(
