@@ -2,7 +2,8 @@
 
     python experiments/published/black_box.py recent --seeds 6
 
-`sdc-total` gives the algorithm only the total violation, as CEC 2026 does.
+`sdc-total` gives the algorithm only the total violation, as CEC 2026 does. The runs are in float64,
+as the published ones were.
 """
 
 import argparse
@@ -52,7 +53,7 @@ def main() -> None:
         problem = tp.get_problem(name)
         if options.comparison == "sdc-total":
             problem = with_total_violation(problem)
-        result = tp.minimize(problem, algorithm, seeds=seeds, evaluations=budget)
+        result = tp.minimize(problem, algorithm, seeds=seeds, evaluations=budget, dtype="float64")
         ratios.append(statistic(result.igd().tolist()) / published)
         print(f"{name:12}{ratios[-1]:.2f}", flush=True)
     print(f"Within 5% on {sum(ratio <= 1.05 for ratio in ratios)} of {len(ratios)}")

@@ -17,16 +17,15 @@ def shares(problem, evaluations, device):
 
 @pytest.fixture
 def small_budgets_count(monkeypatch):
-    """The rule is for budgets above 70,000, which would take minutes here."""
-    monkeypatch.setattr(budget, "_LEAST_BUDGET", 3000)
-    monkeypatch.setattr(budget, "_LEAST_A_VARIABLE", 100)
+    """The rule is for budgets above 80,000, which would take minutes here."""
+    monkeypatch.setattr(budget, "_BUDGETS", (3500, 5000))
 
 
 def test_differential_evolution_gives_up_its_share_once_the_front_has_formed(
     small_budgets_count, device
 ):
     share = shares(unit_problem(), 60_000, device)
-    assert share[0].tolist() == pytest.approx([0.9, 0.9], abs=0.01)
+    assert share[0].tolist() == pytest.approx([0.97, 0.97], abs=0.01)
     assert share[-1].max() < 0.1
 
 

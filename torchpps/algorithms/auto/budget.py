@@ -1,13 +1,14 @@
 """Moves the budget between differential evolution and the other emitters.
 
 Their gains per evaluation cannot decide that, as the subpopulations' short steps gain more at once
-even where they end far behind. So the front decides. While it still moves as a whole, the
+even where they end far behind. So the front decides. While it still advances as a whole, the
 objectives improve together, and the slower differential evolution pays.
 """
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,9 +17,9 @@ from torchpps.ops.archive import member_count
 from torchpps.ops.points import Points
 from torchpps.toolkit.context import State
 
-LEAST_SHARE, _MOST_SHARE = 0.05, 0.9  # Below the least, it rests.
-# It converges slowly, so it starts at a budget of this many evaluations, and so many a variable.
-_LEAST_BUDGET, _LEAST_A_VARIABLE = 70_000, 2000
+LEAST_SHARE, _MOST_SHARE = 0.05, 0.97  # Below the least, it rests.
+# It converges slowly, so its share grows between these budgets, which rise with more variables.
+_BUDGETS, _USUAL_VARIABLES = (80_000, 200_000), 30
 _FORMED = 100  # Points in the archive.
 _HORIZON = 0.05  # The share of the run over which the drift is summed.
 _FULL_OWN_DRIFT, _FULL_MAIN_DRIFT = 0.008, 0.02  # Those that earn the largest share.
@@ -42,8 +43,8 @@ def most_share(task: Task) -> float:
     # It would keep a noisy function's lucky values, and one objective has no front to go by.
     if task.is_noisy or task.discrete or task.orderings or task.objectives == 1:
         return 0.0
-    least = max(_LEAST_BUDGET, _LEAST_A_VARIABLE * task.variables)
-    share = min(1 - (least / (task.children * task.generations)) ** 2, _MOST_SHARE)
+    budget = task.budget / max(task.variables / _USUAL_VARIABLES, 1)
+    share = float(np.interp(budget, _BUDGETS, (0, _MOST_SHARE)))
     return share if share >= LEAST_SHARE else 0.0
 
 
@@ -56,13 +57,14 @@ def start(first: Points, most: float) -> Allowance:
 def after(
     allowance: Allowance, own: Points, state: State, most: float, task: Task, elapsed: int
 ) -> Allowance:
-    """`elapsed` generations later. Until a front has formed, its `own` population stands for it."""
+    """`elapsed` generations later. Until a front has formed, its `own` population counts too."""
     decay = math.exp(-elapsed / (_HORIZON * task.generations))
     of_own = _drifted(allowance.own, own, decay)
     of_main = _drifted(allowance.main, state.population, decay)
-    has_formed = member_count(state.archive) >= min(state.archive.x.shape[1], _FORMED)
-    pace = (of_main.recent / _FULL_MAIN_DRIFT).where(has_formed, of_own.recent / _FULL_OWN_DRIFT)
-    earned = pace.square().clamp(max=1)
+    members, pace = member_count(state.archive), of_main.recent / _FULL_MAIN_DRIFT
+    has_formed = members >= min(state.archive.x.shape[1], _FORMED)
+    pace = pace.where(has_formed, pace.maximum(of_own.recent / _FULL_OWN_DRIFT))
+    earned = pace.clamp(0, 1).square().masked_fill(members == 0, 1)
     kept = _SHARE_DECAY**elapsed
     return Allowance(kept * allowance.share + (1 - kept) * most * earned, of_own, of_main)
 
