@@ -18,7 +18,7 @@ def shares(problem, evaluations, device):
 @pytest.fixture
 def small_budgets_count(monkeypatch):
     """The rule is for budgets above 80,000, which would take minutes here."""
-    monkeypatch.setattr(budget, "_BUDGETS", (3500, 5000))
+    monkeypatch.setattr(budget, "_SHARES", ((3500, 5000), (0, 0.97)))
 
 
 def test_differential_evolution_gives_up_its_share_once_the_front_has_formed(

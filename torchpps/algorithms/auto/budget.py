@@ -17,9 +17,11 @@ from torchpps.ops.archive import member_count
 from torchpps.ops.points import Points
 from torchpps.toolkit.context import State
 
-LEAST_SHARE, _MOST_SHARE = 0.05, 0.97  # Below the least, it rests.
-# It converges slowly, so its share grows between these budgets, which rise with more variables.
-_BUDGETS, _USUAL_VARIABLES = (80_000, 200_000), 30
+LEAST_SHARE = 0.05  # Below this, it rests.
+# Budgets, and its largest share at each. It converges slowly, and only as its budget ends. So it
+# suits neither a small budget nor a vast one, which a time limit will cut short.
+_SHARES = (80_000, 200_000, 1_000_000, 3_000_000), (0.0, 0.97, 0.97, 0.0)
+_USUAL_VARIABLES = 30  # With more, those budgets are larger in proportion.
 _FORMED = 100  # Points in the archive.
 _HORIZON = 0.05  # The share of the run over which the drift is summed.
 _FULL_OWN_DRIFT, _FULL_MAIN_DRIFT = 0.008, 0.02  # Those that earn the largest share.
@@ -39,12 +41,12 @@ class Allowance(NamedTuple):
 
 
 def most_share(task: Task) -> float:
-    """It grows smoothly with the budget."""
+    """Of the slots, for differential evolution. It changes smoothly with the budget."""
     # It would keep a noisy function's lucky values, and one objective has no front to go by.
     if task.is_noisy or task.discrete or task.orderings or task.objectives == 1:
         return 0.0
     budget = task.budget / max(task.variables / _USUAL_VARIABLES, 1)
-    share = float(np.interp(budget, _BUDGETS, (0, _MOST_SHARE)))
+    share = float(np.interp(budget, *_SHARES))
     return share if share >= LEAST_SHARE else 0.0
 
 
