@@ -21,7 +21,7 @@ COMPARISONS = {
     "sdc": CEC_2026,
     "sdc-total": CEC_2026,
 }
-FIRST_SEED = 100
+FIRST_SEED = 300
 
 
 def best_published(table: str, column: str) -> dict[str, float]:
