@@ -21,7 +21,7 @@ from torchpps.algorithms.auto.operators import OPERATORS
 
 PARTS = (
     *("projection", "correction", "descent", "push", "explorers", "adaptation", "logarithms"),
-    *("covariance", "differential"),
+    "covariance",
 )
 # Each of these acts on one kind of problem alone.
 PROBLEM_OF = {
@@ -76,7 +76,7 @@ def specialist_score(name: str, algorithm: tp.PPSAuto, seeds: range) -> float:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=20)
-    usual = "nothing", *PARTS, *PROBLEM_OF
+    usual = "nothing", *PARTS, *PROBLEM_OF, "differential_emitter"
     parser.add_argument("--parts", nargs="*", choices=(*usual, *OPERATORS), default=usual)
     options = parser.parse_args(arguments)
     seeds = range(FIRST_SEED, FIRST_SEED + options.seeds)
@@ -90,6 +90,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 specialist_score(name, each, seeds) for each in (without(), without(part))
             )
             print(f"\nWithout {part}, {name} goes from {whole:.2f} to {less:.2f}.", flush=True)
+        elif part == "differential_emitter":  # It needs a larger budget than the table's.
+            whole, less = (
+                tp.minimize("sdc11", each, seeds=seeds, evaluations=200_000).igd().median()
+                for each in (without(), without(part))
+            )
+            print(f"\nWithout {part}, sdc11's median IGD goes from {whole:.3g} to {less:.3g}.")
         else:
             row = " | ".join(f"{score:.3g}" for score in scores(without(part), seeds))
             print(f"| {part} | {row} |", flush=True)

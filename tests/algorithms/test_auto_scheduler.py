@@ -18,7 +18,7 @@ def shares(problem, evaluations, device):
 @pytest.fixture
 def small_budgets_count(monkeypatch):
     """The rule is for budgets above 80,000, which would take minutes here."""
-    monkeypatch.setattr(budget, "_SHARES", ((3500, 5000), (0, 0.97)))
+    monkeypatch.setattr(budget, "most_share", lambda task: 0.97)
 
 
 def test_differential_evolution_gives_up_its_share_once_the_front_has_formed(
@@ -99,3 +99,20 @@ def test_no_member_stays_far_behind_a_front_that_is_small_beside_the_first_point
     )
     assert members[0].quantile(0.5) > 500
     assert members[-1].quantile(0.9) < 5
+
+
+def test_the_push_lasts_longer_by_the_slots_that_differential_evolution_took(small_budgets_count):
+    algorithm = quick("pps-auto", population=100, batch_size=50, autograd=False)
+    history = tp.minimize("lircmop9", algorithm, seeds=2, evaluations=20_000, device="cpu").history
+    at_60_percent = len(history.evaluations) * 3 // 5
+    assert history.diagnostics["differential_share"][:at_60_percent].mean() > 0.5
+    assert history.diagnostics["pushed_epsilon"][at_60_percent].isinf().all()
+
+
+@pytest.mark.parametrize(
+    ("evaluations", "share"), [(80_000, 0), (200_000, 0.97), (400_000, 0.485), (10**9, 0)]
+)
+def test_it_never_gets_more_evaluations_than_at_its_full_budget(evaluations, share):
+    options = {"seeds": 1, "device": "cpu", "callback": lambda optimizer: True}
+    result = tp.minimize(unit_problem(), "pps-auto", evaluations=evaluations, **options)
+    assert result.history.diagnostics["differential_share"][0].item() == pytest.approx(share)

@@ -8,7 +8,6 @@ objectives improve together, and the slower differential evolution pays.
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,10 +16,10 @@ from torchpps.ops.archive import member_count
 from torchpps.ops.points import Points
 from torchpps.toolkit.context import State
 
-LEAST_SHARE = 0.05  # Below this, it rests.
-# Budgets, and its largest share at each. It converges slowly, and only as its budget ends. So it
-# suits neither a small budget nor a vast one, which a time limit will cut short.
-_SHARES = (80_000, 200_000, 1_000_000, 3_000_000), (0.0, 0.97, 0.97, 0.0)
+LEAST_SHARE, _MOST_SHARE = 0.05, 0.97  # Below the least, it rests.
+# It converges slowly, so its share grows between these budgets. It never gets more evaluations than
+# at the second, since on most problems the other emitters make better use of them.
+_LEAST_BUDGET, _FULL_BUDGET = 80_000, 200_000
 _USUAL_VARIABLES = 30  # With more, those budgets are larger in proportion.
 _FORMED = 100  # Points in the archive.
 _HORIZON = 0.05  # The share of the run over which the drift is summed.
@@ -46,7 +45,8 @@ def most_share(task: Task) -> float:
     if task.is_noisy or task.discrete or task.orderings or task.objectives == 1:
         return 0.0
     budget = task.budget / max(task.variables / _USUAL_VARIABLES, 1)
-    share = float(np.interp(budget, *_SHARES))
+    growth = (budget - _LEAST_BUDGET) / (_FULL_BUDGET - _LEAST_BUDGET)
+    share = _MOST_SHARE * min(growth, _FULL_BUDGET / budget)
     return share if share >= LEAST_SHARE else 0.0
 
 

@@ -150,7 +150,7 @@ def make_layout(task: Task, without: Collection[str]) -> Layout:
         explores="explorers" not in without,
         samples=slice(end - samples, end),
         rates=cma.make_rates(samples, task.variables),
-        most_differential=budget.most_share(task) * ("differential" not in without),
+        most_differential=budget.most_share(task) * ("differential_emitter" not in without),
         differential_settings=torch.tensor(_F_AND_CR, dtype=torch.float64, device="cpu"),
         iterate_weights=_iterate_weights(iterates, task.objectives),
         repeats=repeats,
