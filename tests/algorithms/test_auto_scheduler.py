@@ -101,14 +101,6 @@ def test_no_member_stays_far_behind_a_front_that_is_small_beside_the_first_point
     assert members[-1].quantile(0.9) < 5
 
 
-def test_the_push_lasts_longer_by_the_slots_that_differential_evolution_took(small_budgets_count):
-    algorithm = quick("pps-auto", population=100, batch_size=50, autograd=False)
-    history = tp.minimize("lircmop9", algorithm, seeds=2, evaluations=20_000, device="cpu").history
-    at_60_percent = len(history.evaluations) * 3 // 5
-    assert history.diagnostics["differential_share"][:at_60_percent].mean() > 0.5
-    assert history.diagnostics["pushed_epsilon"][at_60_percent].isinf().all()
-
-
 @pytest.mark.parametrize(
     ("evaluations", "share"), [(80_000, 0), (200_000, 0.97), (400_000, 0.485), (10**9, 0)]
 )

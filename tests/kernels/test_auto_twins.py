@@ -102,9 +102,9 @@ def test_the_explorers_pace(make, count):
 @given(makers, sizes, st.sampled_from([0, 1e-5, 1]))
 def test_the_push_stage(make, count, pace):
     left = (make.indices(5, 1) - 2).clamp(min=-1).to(make.dtype)
-    stage = make.uniform(1), left, pace * make.uniform(1), 100 * make.uniform(1), make.uniform(1)
+    stage = make.uniform(1), left, pace * make.uniform(1)
     seen = pace * make.uniform(count), make.points(count, 2).penalty, make.uniform(1)[0, 0]
-    assert_twins(push_stage._next_stage, *stage, *seen, 400, push_stage._RULE)
+    assert_twins(push_stage._next_stage, *stage, *seen, 400, push_stage._Rule(200.0, 340.0))
 
 
 @given(makers, sizes, variable_counts)

@@ -40,7 +40,7 @@ def pace_explorers(improvement: Tensor, *others: Any) -> tuple[Tensor, ...]:
 
 
 def push_or_pull(epsilon: Tensor, *others: Any) -> tuple[Tensor, ...]:
-    following = _outputs(epsilon, *[epsilon.dtype] * 4)
+    following = _outputs(epsilon, *[epsilon.dtype] * 3)
     call("push_or_pull", epsilon, *others[:-1], *others[-1], *following)
     return following
 

@@ -33,7 +33,7 @@ def select(
         other = subpopulation.select(pushed.members, children, pushed.ideal, pushed.epsilon, *rules)
         weight = (no_epsilon + _PULL_CREDIT).where(pushed.pull_left > 0, _PUSH_CREDIT)
         gain = gain + weight * other.gain * origins.in_pushed
-        pushed = push_stage.after(pushed, other, memory.allowance.share, context)
+        pushed = push_stage.after(pushed, other, context)
     ranks = torch.arange(context.children, device=gain.device, dtype=gain.dtype).expand_as(gain)
     fitness = torch.cat([main.fitness, other.fitness, ranks], dim=1)
     memory = memory._replace(pushed=pushed, fitness=fitness)

@@ -13,12 +13,16 @@ from torchpps.ops.epsilon import largest_violation
 from torchpps.ops.points import Points
 from torchpps.toolkit.context import Context
 
+_LATEST_SWITCH, _LATEST_END = 0.5, 0.85  # As shares of the run.
+# In generations. A run with a vast budget, which a time limit will stop, must still finish a pull.
+_LONGEST_PUSH = 800
+
 
 class _Rule(NamedTuple):
-    latest_switch: float = 0.5  # This and the next are shares of the run.
-    latest_end: float = 0.85
-    # In generations. A run with a vast budget, which a time limit stops, must still finish a pull.
-    longest_push: int = 800
+    """The times are in generations."""
+
+    latest_switch: float
+    latest_end: float
     shortest_pull: int = 100
     pull_per_push: int = 4
     longest_pull: int = 1500
@@ -28,29 +32,25 @@ class _Rule(NamedTuple):
     settled: float = 1e-3
 
 
-_RULE = _Rule()
-
-
 class Pushed(NamedTuple):
     members: Points
     ideal: Tensor
     epsilon: Tensor  # This and the rest are (runs, 1). The largest finite number while it pushes.
     pull_left: Tensor  # The generations until epsilon is 0; -1 while it pushes.
     improvement: Tensor  # Its relative improvement in a generation, lately.
-    lost: Tensor  # The generations' worth of slots that have gone to differential evolution.
 
 
 def start(first: Points) -> Pushed:
     ones = torch.ones_like(first.penalty[:, :1])
-    unlimited = ones * torch.finfo(ones.dtype).max
-    return Pushed(first, scaling.best(first.f), unlimited, -ones, ones, 0 * ones)
+    return Pushed(first, scaling.best(first.f), ones * torch.finfo(ones.dtype).max, -ones, ones)
 
 
-def after(pushed: Pushed, selection: Selection, lost_share: Tensor, context: Context) -> Pushed:
-    """The `lost_share` of this generation does not count towards the time of the push."""
-    stage = pushed.epsilon, pushed.pull_left, pushed.improvement, pushed.lost, lost_share
-    seen = selection.gain, selection.members.penalty, context.progress, context.generations
-    return Pushed(selection.members, selection.ideal, *_next_stage(*stage, *seen, _RULE))
+def after(pushed: Pushed, selection: Selection, context: Context) -> Pushed:
+    members, generations = selection.members, context.generations
+    rule = _Rule(min(_LATEST_SWITCH * generations, float(_LONGEST_PUSH)), _LATEST_END * generations)
+    stage = pushed.epsilon, pushed.pull_left, pushed.improvement
+    seen = selection.gain, members.penalty, context.progress, generations
+    return Pushed(members, selection.ideal, *_next_stage(*stage, *seen, rule))
 
 
 @fused(adapting.push_or_pull)
@@ -58,8 +58,6 @@ def _next_stage(
     epsilon: Tensor,
     pull_left: Tensor,
     improvement: Tensor,
-    lost: Tensor,
-    lost_share: Tensor,
     gain: Tensor,
     penalty: Tensor,
     progress: Tensor,
@@ -67,18 +65,16 @@ def _next_stage(
     rule: _Rule,
 ) -> tuple[Tensor, ...]:
     """Epsilon falls from the switch's largest violation, as the sixth power of the time left."""
-    elapsed, lost = progress * generations, lost + lost_share
-    age, whole = elapsed - lost, generations - lost
-    improvement = running_mean(improvement, gain, rule.decay)
-    has_settled = improvement * elapsed < rule.settled * (1 - lost_share)
-    is_late = age > (rule.latest_switch * whole).clamp(max=rule.longest_push)
-    switches, pulls = (pull_left < 0) & (has_settled | is_late), pull_left > 0
-    length = torch.minimum(
-        rule.shortest_pull + rule.pull_per_push * age, rule.latest_end * whole - age
-    )
+    age, improvement = progress * generations, running_mean(improvement, gain, rule.decay)
+    switches = (pull_left < 0) & ((improvement * age < rule.settled) | (age > rule.latest_switch))
+    length = torch.minimum(rule.shortest_pull + rule.pull_per_push * age, rule.latest_end - age)
+    pulls = pull_left > 0
     left = pull_left - pulls.to(improvement.dtype)
     ratio = (left / pull_left).where(pulls, 1.0)
     cube = ratio * ratio * ratio
     epsilon = torch.where(switches, largest_violation(penalty), epsilon * cube * cube)
-    left = torch.where(switches, length.round().clamp(1, rule.longest_pull), left)
-    return epsilon, left, improvement, lost
+    return (
+        epsilon,
+        torch.where(switches, length.round().clamp(1, rule.longest_pull), left),
+        improvement,
+    )

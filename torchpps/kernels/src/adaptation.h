@@ -125,19 +125,15 @@ void pace_explorers(Run&, Row<T> improvement, Row<T> age, Row<T> restart_age, Ro
 }
 
 template <class T>
-void push_or_pull(Run&, Row<T> epsilon, Row<T> pull_left, Row<T> improvement, Row<T> lost,
-                  Row<T> lost_share, Row<T> gain, Row<T> penalty, Shared<T, 0> progress,
-                  Index generations, double latest_switch, double latest_end, Index longest_push,
-                  Index shortest_pull, Index pull_per_push, Index longest_pull, double decay,
-                  double settled, Row<T> new_epsilon, Row<T> new_left, Row<T> new_improvement,
-                  Row<T> new_lost) {
-  new_lost[0] = lost[0] + lost_share[0];
-  T elapsed = *progress.data * T(generations), left = pull_left[0];
-  T age = elapsed - new_lost[0], whole = T(generations) - new_lost[0];
+void push_or_pull(Run&, Row<T> epsilon, Row<T> pull_left, Row<T> improvement, Row<T> gain,
+                  Row<T> penalty, Shared<T, 0> progress, Index generations, double latest_switch,
+                  double latest_end, Index shortest_pull, Index pull_per_push, Index longest_pull,
+                  double decay, double settled, Row<T> new_epsilon, Row<T> new_left,
+                  Row<T> new_improvement) {
+  T age = *progress.data * T(generations), left = pull_left[0];
   new_improvement[0] = running_mean(improvement[0], gain, decay);
-  bool has_settled = new_improvement[0] * elapsed < T(settled) * (1 - lost_share[0]);
-  if (left < 0 && (has_settled || age > at_most(T(latest_switch) * whole, T(longest_push)))) {
-    T length = std::min(T(shortest_pull) + T(pull_per_push) * age, T(latest_end) * whole - age);
+  if (left < 0 && (new_improvement[0] * age < T(settled) || age > T(latest_switch))) {
+    T length = std::min(T(shortest_pull) + T(pull_per_push) * age, T(latest_end) - age);
     new_epsilon[0] = at_least(worst_of(penalty.data, penalty.size()), T(0));
     new_left[0] = clip(std::nearbyint(length), T(1), T(longest_pull));
   } else {
