@@ -48,9 +48,11 @@ def start(first: Points) -> Pushed:
 def after(pushed: Pushed, selection: Selection, context: Context) -> Pushed:
     members, generations = selection.members, context.generations
     rule = _Rule(min(_LATEST_SWITCH * generations, float(_LONGEST_PUSH)), _LATEST_END * generations)
-    stage = pushed.epsilon, pushed.pull_left, pushed.improvement
-    seen = selection.gain, members.penalty, context.progress, generations
-    return Pushed(members, selection.ideal, *_next_stage(*stage, *seen, rule))
+    before = pushed.epsilon, pushed.pull_left, pushed.improvement
+    stage = _next_stage(
+        *before, selection.gain, members.penalty, context.progress, generations, rule
+    )
+    return Pushed(members, selection.ideal, *stage)
 
 
 @fused(adapting.push_or_pull)
