@@ -20,6 +20,7 @@ def test_the_shipped_studys_score_is_that_of_a_plain_loop(root, tmp_path, device
     rules = tomllib.loads((root / "experiments/studies/cec2026.toml").read_text())
     assert (rules["seeds"], rules["evaluations"], rules["snapshots"]) == (30, 200_000, 1000)
     small = {"problems": ["sdc1", "sdc3"], "seeds": 3, "evaluations": 2000, "snapshots": 10}
+    rules["algorithms"][0]["surrogate"] = False  # As on the full budget.
     study = tp.run_study(**rules | small, out=tmp_path, jobs=1, device=device)
     assert report(tmp_path) == 0
     found, labels = (

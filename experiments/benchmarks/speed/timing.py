@@ -13,6 +13,7 @@ import torch
 
 import torchpps as tp
 from torchpps.algorithms import get_algorithm
+from torchpps.algorithms.auto.algorithm import without_surrogate
 from torchpps.engine.budget import Schedule
 
 Name = TypeVar("Name", bound=Hashable)
@@ -36,7 +37,10 @@ class Job:
     def arguments(self) -> dict[str, Any]:
         return {
             "problem": tp.get_problem(self.problem, variables=self.variables),
-            "algorithm": get_algorithm(self.algorithm, population=self.population),
+            # A short job stands for a long one, which has no surrogate.
+            "algorithm": without_surrogate(
+                get_algorithm(self.algorithm, population=self.population)
+            ),
             "seeds": self.seeds,
             "evaluations": self.population * self.generations,
             "device": self.device,
