@@ -94,9 +94,11 @@ def test_learn(make, count):
 
 
 @given(makers, sizes)
-def test_the_explorers_pace(make, count):
+def test_the_explorers_share_and_age(make, count):
     seen = flags(make, count), make.numbers(count).clamp(min=0), make.uniform(1)[0, 0]
-    assert_twins(explorers._paced, *make.uniform(3, 1).unbind(1), *seen, 200, explorers._RULE)
+    assert_twins(
+        explorers._share_and_age, *make.uniform(3, 1).unbind(1), *seen, 200, explorers._RULE
+    )
 
 
 @given(makers, sizes, st.sampled_from([0, 1e-5, 1]))

@@ -225,7 +225,12 @@ def test_the_first_call_ends_a_resume_with_another_tolerance(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("algorithm", "skipped"), [("pps-auto", math.nan), (tp.NSGA2CDP(population=30), 10)]
+    ("algorithm", "skipped"),
+    [
+        ("pps-auto", math.nan),
+        (tp.PPSAuto(surrogate=False), math.nan),
+        (tp.NSGA2CDP(population=30), 10),
+    ],
 )
 def test_a_cheap_limit_leads_to_the_points_that_are_worth_simulating(algorithm, skipped):
     def solved(skip):

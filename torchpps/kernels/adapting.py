@@ -33,9 +33,9 @@ def credit_options(credit: Any, options: Any, *others: Any) -> Any:
     return type(credit)(*following)
 
 
-def pace_explorers(improvement: Tensor, *others: Any) -> tuple[Tensor, ...]:
+def adapt_explorers(improvement: Tensor, *others: Any) -> tuple[Tensor, ...]:
     following = _outputs(improvement, *[improvement.dtype] * 4, torch.bool)
-    call("pace_explorers", improvement, *others[:-1], *others[-1], *following)
+    call("adapt_explorers", improvement, *others[:-1], *others[-1], *following)
     return following
 
 
@@ -81,11 +81,8 @@ def normalize_subpopulation(
 def credit_offspring(
     offsets: Tensor, penalty: Tensor, inverse: Tensor, home: Tensor, holders: Tensor, slack: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    fitness, (gain, is_promising) = (
-        empty(penalty.dtype, *holders.shape),
-        _outputs(home, penalty.dtype, torch.bool),
-    )
-    verdict = fitness, gain, is_promising
+    gain, is_promising = _outputs(home, penalty.dtype, torch.bool)
+    verdict = empty(penalty.dtype, *holders.shape), gain, is_promising
     call("credit_offspring", offsets, penalty, inverse, home, holders, float(slack), *verdict)
     return verdict
 

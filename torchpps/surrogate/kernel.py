@@ -68,9 +68,8 @@ class Expansion(NamedTuple):
     def at(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """Its value, `(..., points)`, and its gradient."""
         length = a.square().sum(-1, keepdim=True)
-        squared = matmul(torch.cat([a, length, torch.ones_like(length)], -1), self.points).clamp_(
-            min=0
-        )
+        extended = torch.cat([a, length, torch.ones_like(length)], -1)
+        squared = matmul(extended, self.points).clamp_(min=0)
         distance = squared.sqrt()
         falling = distance.neg().exp_()
         sums = matmul(distance.add_(1).mul_(falling), self.matern)

@@ -10,7 +10,7 @@ from torchpps.kernels import adapting, fused
 from torchpps.ops.points import add_by_group, ordered_sum
 
 _DECAY = 0.93  # What is left of the credit after each generation.
-MEAN_DECAY = 0.9  # Of a `running_mean`, which so covers some ten generations.
+MEAN_DECAY = 0.9  # With this, a `running_mean` covers about ten generations.
 _PRIOR_USES = 3.0  # An option starts as if it had been used this often, with average success.
 
 

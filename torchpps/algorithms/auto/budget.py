@@ -63,10 +63,10 @@ def after(
     decay = math.exp(-elapsed / (_HORIZON * task.generations))
     of_own = _drifted(allowance.own, own, decay)
     of_main = _drifted(allowance.main, state.population, decay)
-    members, pace = member_count(state.archive), of_main.recent / _FULL_MAIN_DRIFT
+    members, drift = member_count(state.archive), of_main.recent / _FULL_MAIN_DRIFT
     has_formed = members >= min(state.archive.x.shape[1], _FORMED)
-    pace = pace.where(has_formed, pace.maximum(of_own.recent / _FULL_OWN_DRIFT))
-    earned = pace.clamp(0, 1).square().masked_fill(members == 0, 1)
+    drift = drift.where(has_formed, drift.maximum(of_own.recent / _FULL_OWN_DRIFT))
+    earned = drift.clamp(0, 1).square().masked_fill(members == 0, 1)
     kept = _SHARE_DECAY**elapsed
     return Allowance(kept * allowance.share + (1 - kept) * most * earned, of_own, of_main)
 

@@ -47,9 +47,9 @@ def after(
     """NSGA-II's selection among their own children. Their share grows as `gain` fades."""
     size, own = is_theirs.shape[1], invalid_where(children, ~is_theirs)
     kept = survivors(*contenders(explorers.points, own), size, ordered=True, may_wait=False)
-    own_pace = explorers.improvement, explorers.age, explorers.restart_age, is_theirs
-    *pace, restarts = _paced(*own_pace, gain, context.progress, context.generations, _RULE)
-    return Explorers(invalid_where(take_from(explorers.points, own, kept), restarts), *pace)
+    before = explorers.improvement, explorers.age, explorers.restart_age, is_theirs
+    *fields, restarts = _share_and_age(*before, gain, context.progress, context.generations, _RULE)
+    return Explorers(invalid_where(take_from(explorers.points, own, kept), restarts), *fields)
 
 
 def stalled(explorers: Explorers) -> Tensor:
@@ -58,8 +58,8 @@ def stalled(explorers: Explorers) -> Tensor:
     return ((explorers.share - least) / (most - least)).clamp(min=0)
 
 
-@fused(adapting.pace_explorers)
-def _paced(
+@fused(adapting.adapt_explorers)
+def _share_and_age(
     improvement: Tensor,
     age: Tensor,
     restart_age: Tensor,

@@ -56,7 +56,7 @@ class Layout(NamedTuple):
     samples: slice  # The places that the evolution strategy may take; none if it is off.
     rates: cma.Rates
     most_differential: float  # The largest share of the slots for differential evolution.
-    differential_settings: Tensor
+    differential_settings: Tensor  # A row of values for F, and one for CR.
     iterate_weights: Tensor  # (objectives, iterates); none if Adam is off.
     repeats: int  # The last places, which evaluate members of a noisy problem again.
     searching: int  # The generations before those that measure a noisy problem's result.
@@ -67,7 +67,7 @@ class Layout(NamedTuple):
 class Phase(NamedTuple):
     jacobian: jacobian.Phase
     steps_adam: bool
-    reviews: bool  # Whether the budget moves, and the evolution strategy may restart.
+    reallocates: bool  # Whether the budget is shared out anew, and CMA-ES may restart.
     searches: bool
     regresses: bool = False  # The first generation after a noisy problem's search does.
 

@@ -40,7 +40,8 @@ def apply(
 ) -> Tensor:
     """The children `x`, each moved from its `base`, after the steps that their `goals` ask for."""
     task, models, box = context.layout.task, memory.models, true_box(context)
-    base, (runs, children, variables) = jacobian.with_slack(memory.estimate, base), x.shape
+    runs, children, variables = x.shape
+    base = jacobian.with_slack(memory.estimate, base)
     (u,) = streams.uniforms(Stream.DESCENT, context, [children * (task.objectives + 2)])
     model = nearest_model(base.x, models.centre, models.scale)
     inside = _ROUNDING_MARGIN[x.dtype]

@@ -13,7 +13,7 @@ from torchpps.ops.points import Points
 from torchpps.toolkit.context import Context, State
 
 _PUSH_CREDIT, _PULL_CREDIT = 1.5, 0.3  # What the pushed subpopulation's gains count for.
-_LEAST_FRONT = 25  # Points.
+_LEAST_FRONT = 25  # Points in the archive, from which on members far behind are replaced.
 
 
 def select(

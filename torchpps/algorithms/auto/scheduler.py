@@ -21,12 +21,13 @@ from torchpps.toolkit.context import Context, GradientRequest, State
 BREEDING = Breeding()
 # A slot goes to the last that claims it, and breeding fills those that are left.
 EMITTERS = (BREEDING, Differential(), Strategy(), Probes(), Descent(), Repeats())
+BRED = EMITTERS.index(BREEDING)
 # The owners of a slot that pays for a backward pass, and of one whose point came from outside.
 UNUSED, FOREIGN = -1, -2
 
 
 class Plan(NamedTuple):
-    owner: Tensor  # Of each slot, (runs, slots): an index into `EMITTERS`, so 0 for breeding.
+    owner: Tensor  # Of each slot, (runs, slots): an index into `EMITTERS`.
     notes: dict[int, Any]  # Of the emitters that took part.
 
 
@@ -37,8 +38,9 @@ def ask(state: State[Memory], context: Context[Layout]) -> tuple[Tensor | Gradie
         if emitter is not BREEDING and emitter.is_due(context)
     }
     owner = _owners(proposals, is_held=state.memory.last.tries > 0)
-    x, _, _, origins, *_ = BREEDING.ask(state, context, is_free=owner == 0)
-    plan = Plan(owner, {0: origins} | {index: each.note for index, each in proposals.items()})
+    bred = BREEDING.ask(state, context, is_free=owner == BRED)
+    notes = {BRED: bred.note} | {index: each.note for index, each in proposals.items()}
+    x, plan = bred.x, Plan(owner, notes)
     for index, proposal in proposals.items():
         if proposal.x.shape[1]:
             slots = proposal.slots
@@ -52,7 +54,7 @@ def ask(state: State[Memory], context: Context[Layout]) -> tuple[Tensor | Gradie
 
 def _owners(proposals: dict[int, Proposal], is_held: Tensor) -> Tensor:
     """A slot that `is_held` for a child's correction goes to none that would compete with it."""
-    owner = torch.zeros_like(is_held, dtype=torch.int64)
+    owner = torch.full_like(is_held, BRED, dtype=torch.int64)
     for index, proposal in proposals.items():
         slots, claim = proposal.slots, proposal.claim
         if claim is not None:
@@ -75,12 +77,12 @@ def tell(
             state = EMITTERS[index].tell(state, note, Told(children, is_own[index]), context)
             offered = invalid_where(offered, is_own[index])
 
-    state, main, gain = populations.select(state, offered, plan.notes[0], context)
+    state, main, gain = populations.select(state, offered, plan.notes[BRED], context)
     for index, note in plan.notes.items():
         if EMITTERS[index].competes:
             told = Told(offered, is_own[index], main, gain)
             state = EMITTERS[index].tell(state, note, told, context)
-    return _with_budget_moved(state, context) if phase_in(context).reviews else state
+    return _with_budget_moved(state, context) if phase_in(context).reallocates else state
 
 
 def _with_budget_moved(state: State[Memory], context: Context[Layout]) -> State[Memory]:

@@ -10,9 +10,7 @@ enum Decision { kOperator, kExplorerOperator, kSource, kProjects, kIsFar, kInLog
 constexpr Index kDifferential = 0, kStay = 9, kRandom = 12, kPushed = 1, kExploring = 2;
 
 template <class T> T total_of(View<T, 1> values) {
-  double total = 0;
-  for (Index i = 0; i < values.size(); ++i) total += values[i];
-  return T(total);
+  return ordered_sum<T>(values.size(), [&](Index i) { return values[i]; });
 }
 
 template <class T> T running_mean(T improvement, View<T, 1> gain, double decay) {
@@ -110,10 +108,10 @@ void credit_options(Run& run, Rows<T> old_gains, Rows<T> old_uses, Shared<T, 2> 
 }
 
 template <class T>
-void pace_explorers(Run&, Row<T> improvement, Row<T> age, Row<T> restart_age, Row<bool> is_theirs,
-                    Row<T> gain, Shared<T, 0> progress, Index generations, double decay, double least,
-                    double most, double half_stalled, double warm_up, Row<T> share,
-                    Row<T> new_improvement, Row<T> new_age, Row<T> new_restart_age, Row<bool> restarts) {
+void adapt_explorers(Run&, Row<T> improvement, Row<T> age, Row<T> restart_age, Row<bool> is_theirs,
+                     Row<T> gain, Shared<T, 0> progress, Index generations, double decay, double least,
+                     double most, double half_stalled, double warm_up, Row<T> share,
+                     Row<T> new_improvement, Row<T> new_age, Row<T> new_restart_age, Row<bool> restarts) {
   Index size = is_theirs.size();
   T older = age[0] + T(std::count(is_theirs.data, is_theirs.data + size, true)) * T(1.0 / size);
   new_improvement[0] = running_mean(improvement[0], gain, decay);
@@ -148,5 +146,5 @@ KERNEL(decide)
 KERNEL(resolve_picks)
 KERNEL(next_tries)
 KERNEL(credit_options)
-KERNEL(pace_explorers)
+KERNEL(adapt_explorers)
 KERNEL(push_or_pull)

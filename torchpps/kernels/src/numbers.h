@@ -102,6 +102,13 @@ template <class T> T worst_of(const T* values, Index count) {
   return worst;
 }
 
+// In order and in double, as the op of this name adds.
+template <class T, class Term> T ordered_sum(Index count, Term term) {
+  double sum = 0;
+  for (Index i = 0; i < count; ++i) sum += T(term(i));
+  return T(sum);
+}
+
 template <class T> Index below(T u, Index limit) { return Index(u * T(limit)); }
 
 // SplitMix64.

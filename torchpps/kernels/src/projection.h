@@ -8,12 +8,6 @@ namespace kernels {
 constexpr int kDoublings = 8;
 constexpr double kSettled = 1e-9, kFlat = 0.01, kLeastRelief = 1e-4, kLeastCost = 0.01;
 
-template <class T, class Term> T ordered_sum(Index count, Term term) {
-  double sum = 0;
-  for (Index i = 0; i < count; ++i) sum += T(term(i));
-  return T(sum);
-}
-
 typedef double Wide __attribute__((vector_size(32)));
 // One instruction, where GCC makes four of `__builtin_convertvector`.
 template <class Four> Wide widened(Four four) { return Wide{four[0], four[1], four[2], four[3]}; }

@@ -115,7 +115,8 @@ def _breed(
     if phase_in(context).jacobian.has_models:
         # Projecting takes most of the time, so the children that will not be evaluated skip it.
         enforces = (enforces if layout.projects else corrects) & is_free
-        goals = model_steps.Goals(operator * is_free, enforces, corrects)  # 0 does not descend.
+        # Operator 0 is `DIFFERENTIAL`, which takes no descent step.
+        goals = model_steps.Goals(operator * is_free, enforces, corrects)
         x = model_steps.apply(x, start, goals, memory, context)
     return x, Origins(picks, own, in_pushed, start.penalty)
 

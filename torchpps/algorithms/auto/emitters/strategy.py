@@ -51,7 +51,7 @@ class Strategy(Emitter):
         slots = layout.samples
         values = children.values[..., slots], children.constraints[:, slots], is_own[:, slots]
         strategy, now = cma.after(memory.strategy, note, *values, context.is_equality, layout.rates)
-        if phase_in(context).reviews:
+        if phase_in(context).reallocates:
             counts = [layout.task.variables + layout.task.objectives]
             (u,) = streams.uniforms(Stream.RESTART, context, counts)
             known = main.members, state.archive, true_box(context)
