@@ -6,7 +6,7 @@ import torch
 import torchpps as tp
 from tests.helpers import assert_same_runs, objectives, quick, unit_problem
 from torchpps.algorithms.auto import budget, populations, scheduler
-from torchpps.algorithms.auto.emitters.differential import Differential
+from torchpps.algorithms.auto.emitters import differential
 
 
 def shares(problem, evaluations, device):
@@ -61,21 +61,22 @@ def test_it_gets_no_slot_on_an_ordinary_budget(device):
 
 
 def test_a_slot_holds_the_point_of_its_owner(small_budgets_count, monkeypatch):
-    ask, propose, proposed, compared = scheduler.ask, Differential.ask, [], []
+    ask, propose, proposed, compared = scheduler.ask, differential.ask, [], []
 
-    def recorded(self, state, context):
-        proposed.append(propose(self, state, context))
+    def recorded(*arguments):
+        proposed.append(propose(*arguments))
         return proposed[-1]
 
     def checked(state, context):
         x, plan = ask(state, context)
-        is_own = plan.owner == [type(each) for each in scheduler.EMITTERS].index(Differential)
-        assert torch.equal(x[is_own], proposed[-1].x[is_own])
+        is_own = plan.owner == scheduler.NUMBERS["differential"]
+        is_unprojected = is_own & (proposed[-1].goals[:, 2] == 0)
+        assert torch.equal(x[is_unprojected], proposed[-1].x[is_unprojected])
         assert not (is_own & ~proposed[-1].claim).any()
-        compared.append(int(is_own.sum()))
+        compared.append(int(is_unprojected.sum()))
         return x, plan
 
-    monkeypatch.setattr(Differential, "ask", recorded)
+    monkeypatch.setattr(differential, "ask", recorded)
     monkeypatch.setattr(scheduler, "ask", checked)
     shares(unit_problem(), 6000, "cpu")
     assert sum(compared) > 1000
@@ -86,7 +87,7 @@ def test_no_member_stays_far_behind_a_front_that_is_small_beside_the_first_point
 
     def recorded(*arguments):
         outcome = select(*arguments)
-        members.append(outcome[1].members.f)
+        members.append(outcome.members.f)
         return outcome
 
     def steep(x):

@@ -17,7 +17,13 @@ from torchpps.ops import random
 from torchpps.ops.points import Points, join, padded
 from torchpps.ops.tree import map_tensors
 from torchpps.problem.evaluator import Candidates, Evaluator, Measurement
-from torchpps.problem.gradients import gradient, jacobian, no_gradient, recording_gradients
+from torchpps.problem.gradients import (
+    gradient,
+    jacobian,
+    jacobian_at_once,
+    no_gradient,
+    recording_gradients,
+)
 from torchpps.problem.initial_design import within_constraints
 from torchpps.problem.parameters import shared_by_instances
 from torchpps.problem.problem import Problem, repair_of, runs_outside_torch
@@ -99,7 +105,12 @@ class WithGradients:
         if not f.requires_grad:
             raise no_gradient(needed_by, "its objectives are detached from x")
         if loss is None:
-            return jacobian(torch.cat([f.mT, constraints], dim=2), leaves, needed_by)
+            rows = torch.cat([f.mT, constraints], dim=2)
+            # A user's function may have a custom backward pass, and the algorithms that depend on
+            # autograd keep their released bits. On an accelerator a graph saves the time.
+            if self._plain.evaluator.is_built_in and program.config.tries_autograd and rows.is_cpu:
+                return jacobian_at_once(rows, leaves)
+            return jacobian(rows, leaves, needed_by)
         context = program.context(state.clock, state.generation, "ask")
         given = state.runs, asked.note, candidates.searched, context
         if not program.is_built_in:

@@ -112,6 +112,10 @@ def empty(dtype: torch.dtype, runs: int, rows: int, columns: int | None = None) 
     return _empty((runs, rows, columns), (rows * columns, columns, 1), dtype)
 
 
+def empty_like(like: Tensor) -> Tensor:
+    return empty(like.dtype, *like.shape)
+
+
 def call(name: str, *arguments: Any) -> None:
     """Runs the kernel for each run of its first argument. Its outputs are among the arguments."""
     outcome = _function(name)(arguments)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpps.kernels.library import call
+from torchpps.kernels.library import call, empty
 
 
 def project(
@@ -30,15 +30,21 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     return out
 
 
-def nearest_model(x: Tensor, centres: Tensor, scales: Tensor) -> Tensor:
-    nearest = x.new_empty(x.shape[:2], dtype=torch.int64)
-    call("nearest_model", x, centres, scales, nearest)
-    return nearest
-
-
-def step_limits(
-    u: Tensor, constraints: Tensor, model: Tensor, own: Tensor, mixing: Tensor, *others: Any
-) -> tuple[Tensor, ...]:
-    rows = u.new_empty((3, *model.shape, own.shape[2])).unbind()
-    call("step_limits", u, constraints, model, own, mixing.flatten(1, 2), *others, *rows)
-    return rows
+def linearize(search: Any, goals: Tensor, parents: Any) -> tuple[Tensor, ...]:
+    task, dtype, shape = search.layout.task, parents.x.dtype, (len(goals), goals.shape[2])
+    bases = empty(dtype, *shape, task.variables), empty(dtype, *shape, task.constraints)
+    limits = [empty(dtype, *shape, task.objectives + task.constraints) for _ in range(3)]
+    found = *bases, empty(dtype, *shape), empty(torch.int64, *shape), *limits
+    estimate, models = search.memory.probes
+    wanted = goals, search.memory.breeding.tries, search.context.key, search.layout.table
+    known = *estimate.clipped, estimate.jacobian, *models[:2], models.own
+    call(
+        "linearize",
+        parents.x,
+        parents.constraints,
+        *wanted,
+        *known,
+        models.mixing.flatten(1, 2),
+        *found,
+    )
+    return found

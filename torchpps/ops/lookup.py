@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,17 +21,17 @@ class WeightTree(NamedTuple):
 
 
 def make_weight_tree(weights: Tensor) -> WeightTree:
-    cells = [(torch.arange(len(weights), device="cpu"), 0)]
-    nodes = []
+    cells = [(np.arange(len(weights)), 0)]
+    nodes, table = [], np.array(weights.tolist())  # On so few numbers, numpy is faster.
     for node, (members, depth) in enumerate(cells):  # Splitting a cell appends its halves.
-        own = weights[members]
-        axis = int((own.amax(0) - own.amin(0)).argmax())
-        levels, counts = own[:, axis].unique(return_counts=True)
+        own = table[members]
+        axis = int((own.max(0) - own.min(0)).argmax())
+        levels, counts = np.unique(own[:, axis], return_counts=True)
         if len(levels) == 1:
             nodes.append((0, torch.inf, node, int(members[0])))
             continue
-        middle = int((counts.cumsum(0)[:-1] - len(members) / 2).abs().argmin())
-        cut = float(levels[middle : middle + 2].mean())
+        middle = abs(counts.cumsum()[:-1] - len(members) / 2).argmin()
+        cut = float(levels[middle] + levels[middle + 1]) / 2
         nodes.append((axis, cut, len(cells), 0))
         cells += [
             (members[own[:, axis] < cut], depth + 1),

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpps.kernels import fused, projecting
 from torchpps.ops.eager import is_eager_on_cpu
@@ -101,12 +102,12 @@ def _line_search(
     The first guess cannot overshoot. It doubles as long as variables meet their bounds.
     """
     may_move = torch.where(shift > 0, free > low, free < high)
-    guess = rise / ordered_sum((shift * shift).where(may_move, 0.0))
+    guess = rise / _interleaved_sum((shift * shift).where(may_move, 0.0))
     doubling = (1 << torch.arange(_DOUBLINGS, device=free.device)).to(free.dtype)
     lengths = torch.minimum(guess * doubling, reach)
     free, low, high, shift = (each[:, :, None] for each in (free, low, high, shift))
     moves = clip(free - lengths[..., None] * shift, low, high) - clip(free, low, high)
-    rises = rise + ordered_sum(shift * moves)[..., 0]
+    rises = rise + _interleaved_sum(shift * moves)[..., 0]
     is_active = (rises > _FLAT * rise) & (lengths < reach)
     last = is_active[..., :-1].long().cumprod(-1).sum(-1, keepdim=True)
     length, rise_there = lengths.gather(-1, last), rises.gather(-1, last)
@@ -114,6 +115,12 @@ def _line_search(
     rise_before = torch.cat([rise, rises], -1).gather(-1, last)
     crossing = before + (length - before) * (rise_before / (rise_before - rise_there))
     return crossing.where(rise_there < 0, length)
+
+
+def _interleaved_sum(terms: Tensor) -> Tensor:
+    """In eight parts, which a kernel adds side by side."""
+    parts = pad(terms, (0, -terms.shape[-1] % 8)).unflatten(-1, (-1, 8))
+    return ordered_sum(ordered_sum(parts, -2)[..., 0, :])
 
 
 @fused(projecting.repair)

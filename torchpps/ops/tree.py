@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpps.ops.eager import is_eager_on_cpu
+
 Tree = TypeVar("Tree")
 
 
@@ -51,6 +53,13 @@ def where_runs(is_new: Tensor, new: Tree, old: Tree) -> Tree:
         return one.where(is_new.reshape(-1, *[1] * (one.ndim - 1)), other)
 
     return map_tensors(chosen, new, old)
+
+
+def updated_where(is_new: Tensor, update: Callable[[], Tree], old: Tree) -> Tree:
+    """Like `where_runs`, but on the CPU the new tree is not computed if no run is marked."""
+    if is_eager_on_cpu(is_new) and (marked := int(is_new.sum())) in (0, len(is_new)):
+        return update() if marked else old
+    return where_runs(is_new, update(), old)
 
 
 def join_runs(trees: Sequence[Tree]) -> Tree:

@@ -102,3 +102,13 @@ def jacobian(rows: Tensor, leaves: Sequence[Tensor], needed_by: str, kind: str =
     if not rows.shape[-1]:
         return leaves[0].new_empty(*rows.shape, leaves[0].shape[-1])
     return torch.stack([gradient(row, leaves, needed_by, kind) for row in rows.unbind(-1)], dim=-2)
+
+
+def jacobian_at_once(rows: Tensor, leaves: Sequence[Tensor]) -> Tensor:
+    """Like `jacobian` for `(runs, points, rows)`, with all passes in one batch.
+
+    At a few points that takes under half the time, but a custom backward pass may not allow it.
+    """
+    each = torch.eye(rows.shape[2], dtype=rows.dtype, device=rows.device)[:, None, None]
+    found = torch.autograd.grad(rows, leaves, each.expand(-1, *rows.shape), is_grads_batched=True)
+    return torch.cat(found, 1).movedim(0, 2).contiguous()

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.kernels import adapting, fused
 from torchpps.ops.points import add_by_group, ordered_sum
 
 _DECAY = 0.93  # What is left of the credit after each generation.
-MEAN_DECAY = 0.9  # With this, a `running_mean` covers about ten generations.
+_MEAN_DECAY = 0.9  # With this, a `running_mean` covers about ten generations.
 _PRIOR_USES = 3.0  # An option starts as if it had been used this often, with average success.
 
 
@@ -43,7 +42,7 @@ def make_options(floors: Sequence[Sequence[float | None]], adapts: bool) -> Opti
 
 def first_credit(options: Options, runs: int) -> Credit:
     nothing = options.floors.new_zeros(runs, *options.floors.shape)
-    return _with_shares(nothing, nothing, options, _PRIOR_USES)
+    return _with_shares(nothing, nothing, options)
 
 
 def draw(shares: Tensor, u: Tensor) -> Tensor:
@@ -59,35 +58,22 @@ def learn(credit: Credit, options: Options, picks: Tensor, gain: Tensor, counts:
     """
     if not options.adapts:
         return credit
-    return _credited(credit, options, picks, gain.sqrt(), counts, _DECAY, _PRIOR_USES)
-
-
-def running_mean(improvement: Tensor, gain: Tensor, decay: float) -> Tensor:
-    """The recent mean `gain` of a child."""
-    return decay * improvement + (1 - decay) / gain.shape[1] * ordered_sum(gain)
-
-
-@fused(adapting.credit_options)
-def _credited(
-    credit: Credit,
-    options: Options,
-    picks: Tensor,
-    reward: Tensor,
-    counts: Tensor,
-    decay: float,
-    prior: float,
-) -> Credit:
-    counts = counts.to(reward.dtype)
-    reward = reward * counts
+    counts = counts.to(gain.dtype)
+    reward = gain.sqrt() * counts
     reward = reward / (ordered_sum(reward) * (1 / reward.shape[1]) + 1e-20)
     gains, uses = (
-        add_by_group(old * decay, picks, new[:, None].expand_as(picks))
+        add_by_group(old * _DECAY, picks, new[:, None].expand_as(picks))
         for old, new in ((credit.gains, reward), (credit.uses, counts))
     )
-    return _with_shares(gains, uses, options, prior)
+    return _with_shares(gains, uses, options)
 
 
-def _with_shares(gains: Tensor, uses: Tensor, options: Options, prior: float) -> Credit:
+def running_mean(improvement: Tensor, gain: Tensor) -> Tensor:
+    """The recent mean `gain` of a child."""
+    return _MEAN_DECAY * improvement + (1 - _MEAN_DECAY) / gain.shape[1] * ordered_sum(gain)
+
+
+def _with_shares(gains: Tensor, uses: Tensor, options: Options) -> Credit:
     usual = (ordered_sum(gains) + 1e-9) / (ordered_sum(uses) + 1)
-    rates = ((gains / usual + prior) / (uses + prior)).square() * options.offered
+    rates = ((gains / usual + _PRIOR_USES) / (uses + _PRIOR_USES)).square() * options.offered
     return Credit(gains, uses, options.floors + options.spare * rates / ordered_sum(rates))

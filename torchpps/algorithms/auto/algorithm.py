@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchpps.algorithms.auto import evolution
 from torchpps.algorithms.auto import surrogate_stage as stage
-from torchpps.algorithms.auto.emitters import descent
 from torchpps.algorithms.auto.layout import LEAST_SIZE, USUAL_LEAST_SIZE, Layout, working_size
 from torchpps.algorithms.auto.memory import VERSION, Memory
 from torchpps.algorithms.base import Algorithm
@@ -90,10 +89,7 @@ class PPSAuto(Algorithm):
 
     def ask(self, state: State, context: Context) -> tuple[Tensor | GradientRequest, Any]:
         if not isinstance(phase := context.phase, Modelling):
-            offspring, plan = evolution.ask(*_of_evolution(state, context))
-            if isinstance(offspring, GradientRequest) and offspring.loss:
-                offspring = offspring._replace(loss=_descent_loss)
-            return offspring, plan
+            return evolution.ask(*_of_evolution(state, context))
         task = context.layout.surrogate.task
         note = stage.ask(state.memory.surrogate, phase.told, phase.generation, context, task)
         return note.asked, note
@@ -214,12 +210,6 @@ def _selected(
     if layout and later is None:
         members, later = evolution.init(members, context._replace(layout=layout))
     return members, Stages(memory, later)
-
-
-def _descent_loss(state: State, note: Any, children: Points, context: Context) -> Tensor:
-    """The engine calls it with the state of both stages."""
-    own, context = _of_evolution(state, context)
-    return descent.loss(own, note, children, context)
 
 
 def _of_evolution(state: State, context: Context) -> tuple[State[Memory], Context[Layout]]:

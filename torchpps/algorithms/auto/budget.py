@@ -14,7 +14,7 @@ from torch import Tensor
 from torchpps.algorithms.config import Task
 from torchpps.ops.archive import member_count
 from torchpps.ops.points import Points
-from torchpps.toolkit.context import State
+from torchpps.toolkit.context import Context
 
 LEAST_SHARE, _MOST_SHARE = 0.05, 0.97  # Below the least, it rests.
 # It converges slowly, so its share grows between these budgets. It never gets more evaluations than
@@ -57,14 +57,15 @@ def start(first: Points, most: float) -> Allowance:
 
 
 def after(
-    allowance: Allowance, own: Points, state: State, most: float, task: Task, elapsed: int
+    allowance: Allowance, own: Points, main: Points, archive: Points, context: Context
 ) -> Allowance:
-    """`elapsed` generations later. Until a front has formed, its `own` population counts too."""
-    decay = math.exp(-elapsed / (_HORIZON * task.generations))
+    """A cycle of generations later. Until a front has formed, its `own` population counts too."""
+    most, elapsed = context.layout.most_differential, context.layout.schedule.cycle
+    decay = math.exp(-elapsed / (_HORIZON * context.generations))
     of_own = _drifted(allowance.own, own, decay)
-    of_main = _drifted(allowance.main, state.population, decay)
-    members, drift = member_count(state.archive), of_main.recent / _FULL_MAIN_DRIFT
-    has_formed = members >= min(state.archive.x.shape[1], _FORMED)
+    of_main = _drifted(allowance.main, main, decay)
+    members, drift = member_count(archive), of_main.recent / _FULL_MAIN_DRIFT
+    has_formed = members >= min(archive.x.shape[1], _FORMED)
     drift = drift.where(has_formed, drift.maximum(of_own.recent / _FULL_OWN_DRIFT))
     earned = drift.clamp(0, 1).square().masked_fill(members == 0, 1)
     kept = _SHARE_DECAY**elapsed

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.ops.eager import is_eager_on_cpu
 from torchpps.ops.points import Points
 from torchpps.ops.products import product
 
@@ -41,14 +40,11 @@ def with_models(clipping: Clipping, centre: Points, slopes: Tensor, is_new: Tens
     return clipping._replace(intercepts=intercepts.where(is_new, clipping.intercepts))
 
 
-def with_slack(clipping: Clipping, slopes: Tensor, points: Points) -> Points:
-    """With the models' values for clipped ones. At 0 a constraint would block every step to it."""
-    hidden = is_hidden(clipping, points).mT
-    if is_eager_on_cpu(hidden) and not hidden.any():
-        return points
+def with_slack(clipping: Clipping, slopes: Tensor, points: Points) -> Tensor:
+    """The constraints, with the models' values where clipped. At 0 one would block every step."""
     predicted = product(points.x, slopes.mT.contiguous()) + clipping.intercepts.mT
     slack = predicted.nan_to_num(0.0, 0.0, 0.0).clamp(max=0)
-    return points._replace(constraints=slack.where(hidden, points.constraints))
+    return slack.where(is_hidden(clipping, points).mT, points.constraints)
 
 
 def shown_by(clipping: Clipping, points: Points) -> Tensor:

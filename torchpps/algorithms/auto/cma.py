@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchpps.ops import scaling
-from torchpps.ops.points import Points, sum_rows, take_rows
+from torchpps.ops.points import Points, ordered_sum, sum_rows, take_rows
 from torchpps.ops.products import product
-from torchpps.ops.tree import where_runs
+from torchpps.ops.tree import updated_where
 from torchpps.ops.variation import Box, clip
 
 _LEAST_SAMPLES = 4
@@ -25,7 +25,7 @@ _WARM_STEP_GROWTH = 10
 _FRONT_PRECISION = 1e-3  # Of the front's extent.
 _HOPELESS = 1e-3  # Of the distance to the best known value.
 _ROUNDING_ULPS = 2
-_MULTIPLIER_RATE, _PENALTY_WEIGHT = 0.1, 1.0
+_MULTIPLIER_RATE = 0.1
 _MOST_SCALE = 2  # Of the objective's spread.
 _BOUND_PENALTY = 0.5
 
@@ -112,9 +112,9 @@ def sample(strategy: Strategy, u: Tensor, box: Box) -> tuple[Tensor, Samples]:
     y = product(z, strategy.factor)
     wanted = (y * strategy.step).add_(strategy.mean)
     x = clip(wanted, box.lower, box.upper)
-    variance = strategy.factor.mT.contiguous().square_().sum(2)[:, None] * strategy.step.square()
+    variance = ordered_sum(strategy.factor.square(), 1) * strategy.step.square()
     outside = wanted.sub_(x).square_().div_(variance.clamp(min=torch.finfo(x.dtype).tiny))
-    return x, Samples(z, y, outside.sum(2))
+    return x, Samples(z, y, ordered_sum(outside)[..., 0])
 
 
 def after(
@@ -134,12 +134,13 @@ def after(
     level, spread = _mean_and_spread(value, share)
     merit, multipliers, scale = value, strategy.multipliers, spread
     if multipliers.shape[1]:
-        g = constraints.mT.contiguous().where(is_valid[:, None], 0.0).nan_to_num(0.0, 0.0, 0.0)
+        g = constraints.mT.where(is_valid[:, None], 0.0).nan_to_num(0.0, 0.0, 0.0)
         merit, multipliers, scale = _lagrangian(
             value, spread, g, share, multipliers, is_equality.mT
         )
     merit = merit[:, 0] + _BOUND_PENALTY * scale[:, 0] * samples.outside
-    merit = merit.where(is_valid, torch.finfo(merit.dtype).max).where(is_sample, torch.inf)
+    worst = torch.finfo(merit.dtype).max
+    merit = merit.where(is_valid & (merit < worst), worst).where(is_sample, torch.inf)
 
     count, order = is_sample.sum(1), merit.argsort(dim=1, stable=True)
     recombination, adaptation = (
@@ -153,7 +154,8 @@ def after(
     factor = (
         decay * strategy.factor + rank_mu + (rank_one * path.mT) * product(path, strategy.factor)
     )
-    growth = (step_rate * (path.square().sum(2, keepdim=True) / variables - 1)).clamp(max=0.7).exp()
+    log_growth = (step_rate * (ordered_sum(path.square()) * (1 / variables) - 1)).clamp(max=0.7)
+    growth = (2 + log_growth) / (2 - log_growth)  # Close to exp, and a kernel can match its bits.
 
     now = torch.cat([level, spread], dim=1).where(count[:, None, None] >= _LEAST_SAMPLES, torch.nan)
     progresses = (now < strategy.records).any(1, keepdim=True)
@@ -195,26 +197,30 @@ def restarted(
     is_lost = ~(strategy.mean + strategy.step).isfinite().all(2, keepdim=True)
     restarts = (spread <= enough) | (strategy.idle > 30 + 3 * variables) | is_lost
 
-    u_mean, u_weights = u[:, None].split([variables, objectives], dim=2)
-    turn = strategy.starts % (objectives + 1)
-    is_warm = (turn < objectives) & ~is_lost & (behind > 10 * spread if objectives == 1 else True)
-    # The ends come first. The population then fills the front from their differences.
-    end = (turn == torch.arange(objectives, device=u.device)[:, None]).to(u.dtype)
-    u_weights = end.where(strategy.starts < objectives, u_weights.mT)
-    weights = _random_weights(u_weights, scaling.positive_or(extent, 1 / strategy.weights))
-    warm_mean = take_rows(known.x, best_for(weights)[1])
-    following = Strategy(
-        warm_mean.where(is_warm, box.lower + (0.1 + 0.8 * u_mean) * box.span),
-        (strategy.step * _WARM_STEP_GROWTH).where(is_warm, _FIRST_STEP),
-        strategy.factor.where(is_warm, torch.diag_embed(box.span[:, 0])),
-        torch.zeros_like(strategy.path),
-        weights,
-        torch.zeros_like(strategy.multipliers),
-        torch.full_like(strategy.records, torch.inf),
-        torch.zeros_like(strategy.idle),
-        strategy.starts + 1,
-    )
-    return where_runs(restarts, following, strategy)
+    def following() -> Strategy:
+        u_mean, u_weights = u[:, None].split([variables, objectives], dim=2)
+        turn = strategy.starts % (objectives + 1)
+        is_warm = (
+            (turn < objectives) & ~is_lost & (behind > 10 * spread if objectives == 1 else True)
+        )
+        # The ends come first. The population then fills the front from their differences.
+        end = (turn == torch.arange(objectives, device=u.device)[:, None]).to(u.dtype)
+        u_weights = end.where(strategy.starts < objectives, u_weights.mT)
+        weights = _random_weights(u_weights, scaling.positive_or(extent, 1 / strategy.weights))
+        warm_mean = take_rows(known.x, best_for(weights)[1])
+        return Strategy(
+            warm_mean.where(is_warm, box.lower + (0.1 + 0.8 * u_mean) * box.span),
+            (strategy.step * _WARM_STEP_GROWTH).where(is_warm, _FIRST_STEP),
+            strategy.factor.where(is_warm, torch.diag_embed(box.span[:, 0])),
+            torch.zeros_like(strategy.path),
+            weights,
+            torch.zeros_like(strategy.multipliers),
+            torch.full_like(strategy.records, torch.inf),
+            torch.zeros_like(strategy.idle),
+            strategy.starts + 1,
+        )
+
+    return updated_where(restarts, following, strategy)
 
 
 def _random_weights(u: Tensor, scale: Tensor) -> Tensor:
@@ -223,8 +229,8 @@ def _random_weights(u: Tensor, scale: Tensor) -> Tensor:
 
 def _mean_and_spread(values: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
     """Along the last axis, where each entry has its `share`. The spread is the mean deviation."""
-    mean = (values * share).sum(2, keepdim=True)
-    return mean, ((values - mean).abs_() * share).sum(2, keepdim=True)
+    mean = ordered_sum(values * share)
+    return mean, ordered_sum((values - mean).abs_() * share)
 
 
 def _lagrangian(
@@ -245,11 +251,11 @@ def _lagrangian(
     scale = _mean_and_spread(plain, share)[1].minimum(_MOST_SCALE * spread)
     width = _mean_and_spread(g, share)[1]
     unit = (scale / width).nan_to_num(0.0, 0.0, 0.0)
-    stiffness = (_PENALTY_WEIGHT * unit / width).nan_to_num(0.0, 0.0, 0.0)
+    stiffness = (unit / width).nan_to_num(0.0, 0.0, 0.0)
     slack = (-multipliers / stiffness).nan_to_num(0.0).masked_fill(is_equality, -torch.inf)
     active = g.maximum(slack)
     terms = active * (multipliers + 0.5 * stiffness * active)
-    merit = value + terms.mT.contiguous().sum(2)[:, None]
-    violating = 2 * ((g > 0) * share).sum(2, keepdim=True) - 1
+    merit = value + ordered_sum(terms, 1)
+    violating = 2 * ordered_sum((g > 0) * share) - 1
     following = multipliers + _MULTIPLIER_RATE * unit * violating
     return merit, following.where(is_equality | (following > 0), 0.0).nan_to_num(), scale

@@ -10,7 +10,6 @@ from torchpps.algorithms.auto import clipping
 from torchpps.algorithms.auto.models import step_units
 from torchpps.algorithms.config import Task
 from torchpps.ops.points import Points
-from torchpps.ops.tree import where_runs
 from torchpps.ops.variation import Box, clip
 
 _DIFFERENCE_STEP = {torch.float32: 5e-4, torch.float64: 1e-5}
@@ -90,16 +89,6 @@ def start(centre: Points, task: Task) -> Estimate:
     return Estimate(centre, zero != 0, zero != 0, zero == 0, zero, step, *rows, jacobian)
 
 
-def begun(estimate: Estimate, centre: Points, in_pushed: Tensor, is_on: Tensor) -> Estimate:
-    """A run that skips this estimate keeps the centre of its last."""
-    return estimate._replace(
-        centre=where_runs(is_on, centre, estimate.centre),
-        in_pushed=in_pushed.where(is_on, estimate.in_pushed),
-        is_on=is_on,
-        next_variable=torch.zeros_like(estimate.next_variable),
-    )
-
-
 def perturbations(estimate: Estimate, points: int, box: Box, is_integer: Tensor) -> Tensor:
     """Copies of the centre: each moved in one variable, and last a test point.
 
@@ -143,14 +132,10 @@ def with_gradients(estimate: Estimate, children: Points, jacobian: Tensor) -> Es
     return _with_jacobian(estimate, jacobian, clipping.noticed(estimate.clipped, children))
 
 
-def with_slack(estimate: Estimate, points: Points) -> Points:
-    return clipping.with_slack(estimate.clipped, estimate.jacobian[:, points.f.shape[1] :], points)
-
-
 def _with_jacobian(estimate: Estimate, jacobian: Tensor, clipped: clipping.Clipping) -> Estimate:
     """A clipped constraint that is met at the centre keeps the last gradient that it showed."""
     centre, objectives = estimate.centre, estimate.centre.f.shape[1]
-    is_new = ~_of_all_rows(clipping.is_hidden(clipped, centre), centre) & estimate.is_on[..., None]
+    is_new = ~_of_all_rows(clipping.is_hidden(clipped, centre), centre)
     return estimate._replace(
         jacobian=jacobian.where(is_new, estimate.jacobian),
         clipped=clipping.with_models(
@@ -183,11 +168,8 @@ def _next_step(
     noise = noise.where(seen != 0, unit.masked_fill(is_flat, 0))
     growth = (_SIGNAL_TO_NOISE * noise / signal).nan_to_num(0.0, _MOST_GROWTH).amax(1)
     step = estimate.step * growth.clamp(_MOST_SHRINKAGE, _MOST_GROWTH)
-    step = step.clamp(_DIFFERENCE_STEP[step.dtype], _LARGEST_STEP).where(
-        estimate.is_on, estimate.step
-    )
-    is_smooth = (noise < 0.1 * seen.abs()) & estimate.is_on[..., None]
-    return step, estimate.is_smooth | is_smooth
+    step = step.clamp(_DIFFERENCE_STEP[step.dtype], _LARGEST_STEP)
+    return step, estimate.is_smooth | (noise < 0.1 * seen.abs())
 
 
 def _due(estimate: Estimate, count: int) -> Tensor:

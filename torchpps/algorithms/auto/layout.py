@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from enum import IntEnum
 from typing import NamedTuple
 
 import torch
@@ -23,8 +24,6 @@ from torchpps.ops.directions import simplex_weights
 from torchpps.ops.variation import Box
 from torchpps.toolkit.context import Context
 
-# The decisions that are drawn for each child. The last four are 0 for no and 1 for yes.
-DECISIONS = OPERATOR, EXPLORER_OPERATOR, SOURCE, PROJECTS, IS_FAR, IN_LOGS, CORRECTS = range(7)
 _OPERATOR_FLOOR = 0.016  # An operator's least share, times its own `floor`.
 _SOURCE_FLOORS = {"constrained": 0.15, "pushed": 0.1, "archived": 0.2}
 LEAST_SIZE, USUAL_LEAST_SIZE, _MOST_SIZE = 4, 10, 300
@@ -39,16 +38,28 @@ _F_AND_CR = (0.6, 0.8, 1.0), (0.1, 0.2, 1.0)  # Those that differential evolutio
 _LEAST_FOR_AVERAGING = 12  # Generations.
 
 
+class Decision(IntEnum):
+    """What is drawn for each child. The last four are 0 for no and 1 for yes."""
+
+    OPERATOR, EXPLORER_OPERATOR, SOURCE, PROJECTS, IS_FAR, IN_LOGS, CORRECTS = range(7)
+
+
+class Phase(NamedTuple):
+    jacobian: jacobian.Phase
+    emitters: tuple[str, ...]  # Those that are due. None are while a noisy result is measured.
+    reallocates: bool  # Whether the budget is shared out anew, and CMA-ES may restart.
+    regresses: bool = False  # The first generation after a noisy problem's search does.
+
+
 class Layout(NamedTuple):
     """A generation's first places go to the Jacobian or to Adam's iterates when those are due."""
 
     task: Task
+    emitters: tuple[str, ...]  # Those with a state. Autograd may be lost, so it has no say in this.
     weights: subpopulation.Weights
     schedule: jacobian.Schedule
     options: adaptation.Options
     table: Tensor  # The traits of the operators.
-    descends: Tensor  # This and the next are a flag for each operator.
-    from_centre: Tensor
     orderings: tuple[Tensor, ...]  # The variables of each.
     pushes: bool
     projects: bool
@@ -63,13 +74,19 @@ class Layout(NamedTuple):
     smoothing: Tensor  # Averages over neighbouring weights, for a noisy problem.
     recorded: int  # The evaluations of a noisy problem that are kept for its regressions.
 
-
-class Phase(NamedTuple):
-    jacobian: jacobian.Phase
-    steps_adam: bool
-    reallocates: bool  # Whether the budget is shared out anew, and CMA-ES may restart.
-    searches: bool
-    regresses: bool = False  # The first generation after a noisy problem's search does.
+    def phase(self, generation: int) -> Phase:
+        if generation >= self.searching:
+            regresses = generation == self.searching and self.recorded > 0
+            return Phase(jacobian.Phase(False, False, False, False), (), False, regresses)
+        estimate = jacobian.phase_of(self.schedule, generation)
+        rests = {
+            "strategy": self.samples.stop == self.samples.start,
+            "probes": not estimate.measures,
+            "descent": estimate.measures or not self.iterate_weights.shape[1],
+        }
+        emitters = tuple([name for name in self.emitters if not rests.get(name)])
+        # Once in each of the Jacobian's cycles is often enough, and adds no phase to compile.
+        return Phase(estimate, emitters, estimate.begins or not self.schedule.length)
 
 
 def working_size(variables: int, evaluations: int) -> int:
@@ -80,7 +97,7 @@ def working_size(variables: int, evaluations: int) -> int:
     return max(min(size, evaluations), LEAST_SIZE)
 
 
-def has_strategy(task: Task) -> bool:
+def _has_strategy(task: Task) -> bool:
     """On a small budget it would take most places, and never converge."""
     least = max(_LEAST_FOR_STRATEGY, _LEAST_PER_ENTRY * task.variables**2 * (task.objectives > 1))
     is_affordable = task.children * task.generations >= least
@@ -94,16 +111,6 @@ def iterate_count(task: Task) -> int:
         return 0
     # Each costs two evaluations. With constraints, the projection needs more of the places.
     return min(task.children // (6 if task.constraints else 3), _MOST_ITERATES)
-
-
-def phase_of(layout: Layout, generation: int) -> Phase:
-    if generation >= layout.searching:
-        regresses = generation == layout.searching and layout.recorded > 0
-        return Phase(jacobian.Phase(False, False, False, False), False, False, False, regresses)
-    estimate = jacobian.phase_of(layout.schedule, generation)
-    steps_adam = bool(layout.iterate_weights.shape[1]) and not estimate.measures
-    # Once in each of the Jacobian's cycles is often enough, and adds no phase to compile.
-    return Phase(estimate, steps_adam, estimate.begins or not layout.schedule.length, True)
 
 
 def phase_in(context: Context[Layout]) -> Phase:
@@ -134,23 +141,25 @@ def make_layout(task: Task, without: Collection[str]) -> Layout:
     searching = task.generations - int(noise.MEASURING * task.generations) * averages
     # A Jacobian's backward passes are paid for with the last places.
     end = task.children - repeats - (task.jacobian_cost - 1) * schedule.uses_autograd
-    has_samples = has_strategy(task) and not iterates and "covariance" not in without
+    has_samples = _has_strategy(task) and not iterates and "covariance" not in without
     samples = min(int(_MOST_SAMPLE_SHARE * task.children), _MOST_SAMPLES, end - 1) * has_samples
+    most_differential = budget.most_share(task) * ("differential_emitter" not in without)
+    has = {"breeding": True, "differential": most_differential, "strategy": _has_strategy(task)}
+    has |= {"probes": True, "descent": iterate_count(task), "repeats": repeats}
     return Layout(
         task=task,
+        emitters=tuple(name for name, is_there in has.items() if is_there),
         weights=subpopulation.make_weights(task.children, task.objectives),
         schedule=schedule,
         options=_options(_offered(task, schedule, without), pushes, projects, without),
         table=operators.tabulate(task.variables),
-        descends=torch.tensor([bool(each.descent) for each in OPERATORS.values()], device="cpu"),
-        from_centre=torch.tensor([each.from_centre for each in OPERATORS.values()], device="cpu"),
         orderings=tuple(torch.tensor(group, device="cpu") for group in task.orderings),
         pushes=pushes,
         projects=projects,
         explores="explorers" not in without,
         samples=slice(end - samples, end),
         rates=cma.make_rates(samples, task.variables),
-        most_differential=budget.most_share(task) * ("differential_emitter" not in without),
+        most_differential=most_differential,
         differential_settings=torch.tensor(_F_AND_CR, dtype=torch.float64, device="cpu"),
         iterate_weights=_iterate_weights(iterates, task.objectives),
         repeats=repeats,
@@ -177,16 +186,18 @@ def _options(
 ) -> adaptation.Options:
     """From the least share of each decision's options, with None for those not on offer."""
     pairs = list(zip(OPERATORS.values(), offered, strict=True))
-    floors: dict[int, list[float | None]] = {
-        OPERATOR: [_OPERATOR_FLOOR * each.floor * is_on or None for each, is_on in pairs],
-        EXPLORER_OPERATOR: [each.explorer_share * is_on or None for each, is_on in pairs],
-        SOURCE: [_SOURCE_FLOORS.get(n) if pushes or n != "pushed" else None for n in SOURCES],
-        PROJECTS: [0.1, 0.1 if projects else None],
-        IS_FAR: [0.3, 0.15],
-        IN_LOGS: [0.15, None if "logarithms" in without else 0.15],
-        CORRECTS: [0.0, 0.2 if projects and "correction" not in without else None],
+    floors: dict[Decision, list[float | None]] = {
+        Decision.OPERATOR: [_OPERATOR_FLOOR * each.floor * is_on or None for each, is_on in pairs],
+        Decision.EXPLORER_OPERATOR: [each.explorer_share * is_on or None for each, is_on in pairs],
+        Decision.SOURCE: [
+            _SOURCE_FLOORS.get(n) if pushes or n != "pushed" else None for n in SOURCES
+        ],
+        Decision.PROJECTS: [0.1, 0.1 if projects else None],
+        Decision.IS_FAR: [0.3, 0.15],
+        Decision.IN_LOGS: [0.15, None if "logarithms" in without else 0.15],
+        Decision.CORRECTS: [0.0, 0.2 if projects and "correction" not in without else None],
     }
-    rows = [floors[decision] for decision in DECISIONS]
+    rows = [floors[decision] for decision in Decision]
     return adaptation.make_options(rows, adapts="adaptation" not in without)
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchpps.algorithms.auto.operators import spans_decades
 from torchpps.algorithms.config import Task
-from torchpps.kernels import fused, projecting
 from torchpps.ops.points import ordered_sum
+from torchpps.ops.tree import where_runs
 from torchpps.ops.variation import Box
 
 _MOST_MODELS, _MOST_ENTRIES = 8, 1_000_000
@@ -65,21 +65,13 @@ def all_alike(model: Models, task: Task) -> Models:
     return Models(*(torch.cat([part] * count_for(task), dim=1) for part in model))
 
 
-def with_newest(models: Models, newest: Models, is_measured: Tensor, is_first: Tensor) -> Models:
-    """Where a run `is_measured`, `(runs, 1)`, its newest model leads and its oldest is dropped.
-
-    A run's first model takes every place.
-    """
-
-    def updated(new: Tensor, old: Tensor) -> Tensor:
-        shape = -1, *[1] * (old.ndim - 1)
-        shifted = new.where(is_first.view(shape), torch.cat([new, old[:, :-1]], 1))
-        return shifted.where(is_measured.view(shape), old)
-
-    return Models(*map(updated, newest, models))
+def with_newest(models: Models, newest: Models, is_first: Tensor) -> Models:
+    """The newest model leads, and the oldest is dropped. A run's first takes every place."""
+    shifted = (torch.cat([new, old[:, :-1]], 1) for new, old in zip(newest, models, strict=True))
+    copies = (new.expand_as(old).contiguous() for new, old in zip(newest, models, strict=True))
+    return where_runs(is_first, Models(*copies), Models(*shifted))
 
 
-@fused(projecting.nearest_model)
 def nearest_model(x: Tensor, centres: Tensor, scales: Tensor) -> Tensor:
     """For each point the model with the nearest centre, and of several the newest."""
     gaps = (x[:, :, None] - centres[:, None]) * scales.reciprocal()[:, None]

@@ -48,9 +48,11 @@ def due(count: int, context: Context) -> Tensor:
     return (generation * count + torch.arange(count, device=generation.device)) % context.children
 
 
-def refreshed(members: Points, children: Points, places: Tensor) -> Points:
-    """`members` with those at `places` replaced by the last of the `children`, their new values."""
-    runs, size = members.x.shape[:2]
+def refreshed(members: Points, children: Points, context: Context) -> Points:
+    """`members` with those that are `due` replaced by the last `children`, their new values."""
+    if not context.layout.repeats:
+        return members
+    (runs, size, _), places = members.x.shape, due(context.layout.repeats, context)
     slots = torch.arange(size, device=places.device)
     index = slots.index_copy(0, places, slots[size - len(places) :] + size)
     return ops.take_from(members, children, index.expand(runs, -1))

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.kernels import adapting, fused
 from torchpps.ops import orderings, random
 from torchpps.ops.points import take_rows
 from torchpps.ops.variation import Box, clip
@@ -85,6 +84,7 @@ class Traits(NamedTuple):
     descends: Tensor
     descent_start: Tensor
     descent_doublings: Tensor
+    from_centre: Tensor
     is_random: Tensor
 
 
@@ -103,7 +103,7 @@ def tabulate(variables: int) -> Tensor:
             *in_doublings(operator.mutation)[1:],
             *(operator.is_relative, operator.swaps),
             *in_doublings(operator.descent),
-            operator.is_random,
+            *(operator.from_centre, operator.is_random),
         )
         for operator in OPERATORS.values()
     ]
@@ -136,7 +136,6 @@ def rough_log2(x: Tensor) -> Tensor:
     return (fraction - 1) + exponent
 
 
-@fused(adapting.choose_parents)
 def choose_parents(
     u: Tensor,
     own: Tensor,
@@ -182,7 +181,6 @@ def choose_parents(
     return torch.cat([base[:, None], mates, entrants.gather(1, winner[:, None])], 1)
 
 
-@fused(adapting.vary)
 def vary(
     x: Tensor,
     parents: Tensor,

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.auto.adaptation import MEAN_DECAY, running_mean
+from torchpps.algorithms.auto.adaptation import running_mean
 from torchpps.algorithms.auto.subpopulation import Selection
-from torchpps.kernels import adapting, fused
 from torchpps.ops import scaling
 from torchpps.ops.epsilon import largest_violation
 from torchpps.ops.points import Points
@@ -15,21 +14,11 @@ from torchpps.toolkit.context import Context
 
 _LATEST_SWITCH, _LATEST_END = 0.5, 0.85  # As shares of the run.
 # In generations. A run with a vast budget, which a time limit will stop, must still finish a pull.
-_LONGEST_PUSH = 800
-
-
-class _Rule(NamedTuple):
-    """The times are in generations."""
-
-    latest_switch: float
-    latest_end: float
-    shortest_pull: int = 100
-    pull_per_push: int = 4
-    longest_pull: int = 1500
-    decay: float = MEAN_DECAY
-    # It can rest for long on a plateau, so this is strict. This is the share by which it
-    # would still improve, if it went on as long again.
-    settled: float = 1e-3
+_LONGEST_PUSH, _SHORTEST_PULL, _LONGEST_PULL = 800, 100, 1500
+_PULL_PER_PUSH = 4
+# The share by which it would still improve, if it went on as long again. It can rest for long on a
+# plateau, so this is strict.
+_SETTLED = 1e-3
 
 
 class Pushed(NamedTuple):
@@ -46,37 +35,16 @@ def start(first: Points) -> Pushed:
 
 
 def after(pushed: Pushed, selection: Selection, context: Context) -> Pushed:
-    members, generations = selection.members, context.generations
-    rule = _Rule(min(_LATEST_SWITCH * generations, float(_LONGEST_PUSH)), _LATEST_END * generations)
-    before = pushed.epsilon, pushed.pull_left, pushed.improvement
-    stage = _next_stage(
-        *before, selection.gain, members.penalty, context.progress, generations, rule
-    )
-    return Pushed(members, selection.ideal, *stage)
-
-
-@fused(adapting.push_or_pull)
-def _next_stage(
-    epsilon: Tensor,
-    pull_left: Tensor,
-    improvement: Tensor,
-    gain: Tensor,
-    penalty: Tensor,
-    progress: Tensor,
-    generations: int,
-    rule: _Rule,
-) -> tuple[Tensor, ...]:
     """Epsilon falls from the switch's largest violation, as the sixth power of the time left."""
-    age, improvement = progress * generations, running_mean(improvement, gain, rule.decay)
-    switches = (pull_left < 0) & ((improvement * age < rule.settled) | (age > rule.latest_switch))
-    length = torch.minimum(rule.shortest_pull + rule.pull_per_push * age, rule.latest_end - age)
-    pulls = pull_left > 0
-    left = pull_left - pulls.to(improvement.dtype)
-    ratio = (left / pull_left).where(pulls, 1.0)
+    members, generations, before = selection.members, context.generations, pushed.pull_left
+    age = context.progress * generations
+    improvement = running_mean(pushed.improvement, selection.gain)
+    is_late = age > min(_LATEST_SWITCH * generations, _LONGEST_PUSH)
+    switches = (before < 0) & ((improvement * age < _SETTLED) | is_late)
+    length = torch.minimum(_SHORTEST_PULL + _PULL_PER_PUSH * age, _LATEST_END * generations - age)
+    left = before - (before > 0).to(before.dtype)
+    ratio = (left / before).where(before > 0, 1.0)
     cube = ratio * ratio * ratio
-    epsilon = torch.where(switches, largest_violation(penalty), epsilon * cube * cube)
-    return (
-        epsilon,
-        torch.where(switches, length.round().clamp(1, rule.longest_pull), left),
-        improvement,
-    )
+    epsilon = largest_violation(members.penalty).where(switches, pushed.epsilon * cube * cube)
+    left = torch.where(switches, length.round().clamp(1, _LONGEST_PULL), left)
+    return Pushed(members, selection.ideal, epsilon, left, improvement)

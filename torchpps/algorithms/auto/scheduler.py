@@ -5,90 +5,128 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.algorithms.auto import budget, populations
-from torchpps.algorithms.auto.emitters.base import Proposal, Told, with_memory
-from torchpps.algorithms.auto.emitters.breeding import Breeding
-from torchpps.algorithms.auto.emitters.descent import Descent
-from torchpps.algorithms.auto.emitters.differential import Differential
-from torchpps.algorithms.auto.emitters.probes import Probes
-from torchpps.algorithms.auto.emitters.repeats import Repeats
-from torchpps.algorithms.auto.emitters.strategy import Strategy
-from torchpps.algorithms.auto.layout import Layout, phase_in
-from torchpps.algorithms.auto.memory import Memory
+from torchpps.algorithms.auto import budget, model_steps, noise, populations, push_stage
+from torchpps.algorithms.auto.emitters import (
+    breeding,
+    descent,
+    differential,
+    probes,
+    repeats,
+    strategy,
+)
+from torchpps.algorithms.auto.emitters.base import Emitter, Proposal, Told
+from torchpps.algorithms.auto.layout import Layout, phase_in, true_box
+from torchpps.algorithms.auto.memory import Memory, Search, parents_in
+from torchpps.algorithms.auto.operators import ARCHIVED
+from torchpps.kernels import adapting, fused
+from torchpps.ops.archive import member_count
 from torchpps.ops.points import Points, invalid_where
 from torchpps.toolkit.context import Context, GradientRequest, State
 
-BREEDING = Breeding()
-# A slot goes to the last that claims it, and breeding fills those that are left.
-EMITTERS = (BREEDING, Differential(), Strategy(), Probes(), Descent(), Repeats())
-BRED = EMITTERS.index(BREEDING)
-# The owners of a slot that pays for a backward pass, and of one whose point came from outside.
-UNUSED, FOREIGN = -1, -2
+# Breeding claims every slot, and a slot goes to the last that claims it.
+EMITTERS: dict[str, Emitter] = {
+    "breeding": breeding,
+    "differential": differential,
+    "strategy": strategy,
+    "probes": probes,
+    "descent": descent,
+    "repeats": repeats,
+}
+NUMBERS = {name: number for number, name in enumerate(EMITTERS)}
+_NO_OWNER = -1  # Of a slot that pays for a backward pass, or whose point came from outside.
+
+
+class Slots(NamedTuple):
+    x: Tensor
+    goals: Tensor
+    owner: Tensor  # One of the `NUMBERS`, (runs, slots).
 
 
 class Plan(NamedTuple):
-    owner: Tensor  # Of each slot, (runs, slots): an index into `EMITTERS`.
-    notes: dict[int, Any]  # Of the emitters that took part.
+    owner: Tensor
+    notes: dict[str, Any]  # Of the emitters that took part.
+    archived: Tensor
+
+
+def init(members: Points, context: Context[Layout]) -> Memory:
+    layout = context.layout
+    return Memory(
+        push_stage.start(members),
+        members.penalty.repeat(1, ARCHIVED),
+        budget.start(members, layout.most_differential),
+        **{name: EMITTERS[name].init(members, context) for name in layout.emitters},
+    )
 
 
 def ask(state: State[Memory], context: Context[Layout]) -> tuple[Tensor | GradientRequest, Plan]:
+    search = _search(state, member_count(state.archive), context)
+    parents, tries = parents_in(search), state.memory.breeding.tries
     proposals = {
-        index: emitter.ask(state, context)
-        for index, emitter in enumerate(EMITTERS)
-        if emitter is not BREEDING and emitter.is_due(context)
+        name: EMITTERS[name].ask(search, getattr(state.memory, name), parents)
+        for name in search.phase.emitters
     }
-    owner = _owners(proposals, is_held=state.memory.last.tries > 0)
-    bred = BREEDING.ask(state, context, is_free=owner == BRED)
-    notes = {BRED: bred.note} | {index: each.note for index, each in proposals.items()}
-    x, plan = bred.x, Plan(owner, notes)
-    for index, proposal in proposals.items():
-        if proposal.x.shape[1]:
-            slots = proposal.slots
-            x[:, slots] = proposal.x.where(owner[:, slots, None] == index, x[:, slots])
+    notes = {name: proposal.note for name, proposal in proposals.items()}
+    bred = proposals.pop("breeding")
+    assert bred.goals is not None
+    x, goals, owner = slots = Slots(bred.x, bred.goals, torch.zeros_like(tries))
+    for name, proposal in proposals.items():
+        _grant(slots, proposal, NUMBERS[name], tries if EMITTERS[name].COMPETES else None)
+    if search.phase.jacobian.has_models:
+        x = model_steps.apply(search, x, goals, parents.points)
+    plan = Plan(owner, notes, search.archived)
     for proposal in proposals.values():
         if proposal.passes:
-            owner[:, -proposal.passes :] = UNUSED
+            owner[:, -proposal.passes :] = _NO_OWNER
             return GradientRequest(x, proposal.x.shape[1], proposal.loss), plan
     return x, plan
 
 
-def _owners(proposals: dict[int, Proposal], is_held: Tensor) -> Tensor:
-    """A slot that `is_held` for a child's correction goes to none that would compete with it."""
-    owner = torch.full_like(is_held, BRED, dtype=torch.int64)
-    for index, proposal in proposals.items():
-        slots, claim = proposal.slots, proposal.claim
-        if claim is not None:
-            granted = claim & ~is_held[:, slots] if EMITTERS[index].competes else claim
-            owner[:, slots].masked_fill_(granted, index)
-        elif proposal.x.shape[1]:
-            owner[:, slots] = index
-    return owner
+@fused(adapting.grant_slots)
+def _grant(slots: Slots, proposal: Proposal, number: int, tries: Tensor | None) -> None:
+    """Changes `slots`. With `tries`, a claim yields to the children that are being corrected."""
+    places = slice(proposal.first, proposal.first + proposal.x.shape[1])
+    x, goals, owner = slots.x[:, places], slots.goals[..., places], slots.owner[:, places]
+    granted = proposal.claim
+    if granted is None:
+        granted = torch.ones_like(owner, dtype=torch.bool)
+    elif tries is not None:
+        granted = granted & (tries[:, places] == 0)
+    owner.masked_fill_(granted, number)
+    x.copy_(proposal.x.where(granted[..., None], x))
+    goals.copy_(
+        torch.where(granted[:, None], 0 if proposal.goals is None else proposal.goals, goals)
+    )
 
 
 def tell(
     state: State[Memory], plan: Plan, children: Points, context: Context[Layout]
-) -> State[Memory]:
-    owner, offered = plan.owner, children
+) -> tuple[Points, Memory]:
+    search, owner, offered = _search(state, plan.archived, context), plan.owner, children
     if context.injected is not None:
-        owner = owner.masked_fill(context.injected, FOREIGN)
-    is_own = {index: owner == index for index in plan.notes}
-    for index, note in plan.notes.items():
-        if not EMITTERS[index].competes:
-            state = EMITTERS[index].tell(state, note, Told(children, is_own[index]), context)
-            offered = invalid_where(offered, is_own[index])
+        owner = owner.masked_fill(context.injected, _NO_OWNER)
 
-    state, main, gain = populations.select(state, offered, plan.notes[BRED], context)
-    for index, note in plan.notes.items():
-        if EMITTERS[index].competes:
-            told = Told(offered, is_own[index], main, gain)
-            state = EMITTERS[index].tell(state, note, told, context)
-    return _with_budget_moved(state, context) if phase_in(context).reallocates else state
+    def states(search: Search, names: list[str], points: Points, selection: Any) -> dict[str, Any]:
+        told = {
+            name: Told(points, owner, NUMBERS[name], plan.notes[name], selection) for name in names
+        }
+        return {n: EMITTERS[n].tell(search, getattr(search.memory, n), told[n]) for n in names}
+
+    if measuring := [name for name in plan.notes if not EMITTERS[name].COMPETES]:
+        memory = search.memory._replace(**states(search, measuring, children, None))
+        # Members that were evaluated again compete with their new values.
+        members = noise.refreshed(search.population, children, context)
+        search = search._replace(population=members, memory=memory)
+        for name in measuring:
+            offered = invalid_where(offered, owner == NUMBERS[name])
+
+    selection = populations.select(search, offered, plan.notes["breeding"])
+    competing = states(search, [n for n in plan.notes if n not in measuring], offered, selection)
+    memory = search.memory._replace(pushed=selection.pushed, fitness=selection.fitness, **competing)
+    if search.phase.reallocates and memory.differential:
+        sets = memory.differential.points, selection.members, search.archive
+        memory = memory._replace(allowance=budget.after(memory.allowance, *sets, context))
+    return selection.members, memory
 
 
-def _with_budget_moved(state: State[Memory], context: Context[Layout]) -> State[Memory]:
-    layout, memory = context.layout, state.memory
-    if memory.differential is None:
-        return state
-    limits = layout.most_differential, layout.task, layout.schedule.cycle
-    allowance = budget.after(memory.allowance, memory.differential.points, state, *limits)
-    return with_memory(state, allowance=allowance)
+def _search(state: State[Memory], archived: Tensor, context: Context[Layout]) -> Search:
+    return Search(archived, *state, context, context.layout, phase_in(context), true_box(context))

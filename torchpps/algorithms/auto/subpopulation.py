@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpps.kernels import adapting, fused
 from torchpps.ops import decomposition, lookup, scaling
 from torchpps.ops.directions import simplex_weights
 from torchpps.ops.points import Points, add_by_group, sum_rows, take_columns, take_from
@@ -87,7 +86,6 @@ def select(
     return Selection(take_from(members, children, winners), ideal, *credit)
 
 
-@fused(adapting.normalize_subpopulation)
 def _normalized(
     members: Tensor, children: Tensor, known_best: Tensor, known_worst: Tensor, epsilon: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -106,7 +104,6 @@ def _normalized(
     return offsets + (_MIXING / f.shape[1] * sum_rows(offsets) + _SHIFT)[:, None], penalty, ideal
 
 
-@fused(adapting.credit_offspring)
 def _credit(
     offsets: Tensor, penalty: Tensor, inverse: Tensor, home: Tensor, winners: Tensor, slack: float
 ) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,105 +1,32 @@
-// How pps-auto decides on each child's options, and what it learns from their gains.
+// What pps-auto's breeding learns from its children: the explorers, the credit and the corrections.
 #pragma once
 
-#include "numbers.h"
+#include "bookkeeping.h"
+#include "selection.h"
+#include "slots.h"
 
 namespace kernels {
 
-// As in algorithms/auto/layout.py and operators.py.
-enum Decision { kOperator, kExplorerOperator, kSource, kProjects, kIsFar, kInLogs, kCorrects, kDecisions };
-constexpr Index kDifferential = 0, kStay = 9, kRandom = 12, kPushed = 1, kExploring = 2;
-
-template <class T> T total_of(View<T, 1> values) {
-  return ordered_sum<T>(values.size(), [&](Index i) { return values[i]; });
-}
-
-template <class T> T running_mean(T improvement, View<T, 1> gain, double decay) {
-  return T(decay) * improvement + T((1 - decay) / gain.size()) * total_of(gain);
-}
-
-template <class T> void draw(View<T, 1> shares, View<T, 1> u, View<Index, 1> picks) {
-  double whole = 0, end = 0;
-  for (Index o = 0; o < shares.size(); ++o) whole += shares[o];
-  Index* __restrict pick = std::fill_n(picks.data, u.size(), 0) - u.size();
-  for (Index o = 0; o < shares.size() && (end += shares[o]) < whole; ++o)
-    for (Index i = 0, count = u.size(); i < count; ++i) pick[i] += T(end) < u[i] * T(whole);
-}
-
-template <class T>
-void decide(Run&, Rows<T> shares, Rows<T> u, Row<T> u_explore, Row<T> u_start, Row<T> explorer_share,
-            Row<T> explorer_age, Row<Index> tries, Rows<Index> last_picks, Rows<Index> picks,
-            Row<Index> own) {
-  Index size = own.size(), start = below(u_start[0], size);
-  require(shares.size() == kDecisions), u.expect(kDecisions, size), u_explore.expect(size);
-  tries.expect(size), last_picks.expect(kDecisions, size);
-  for (int d = 0; d < kDecisions; ++d) draw(shares[d], u[d], picks[d]);
-  for (Index i = 0; i < size; ++i) {
-    own[i] = (i + start) % size;
-    if (u_explore[i] < explorer_share[0]) {
-      T place = u_explore[i] / explorer_share[0];
-      own[i] = below(place * place, size) % size;
-      picks[kOperator][i] = explorer_age[0] < 1 ? kRandom : picks[kExplorerOperator][i];
-      picks[kSource][i] = kExploring, picks[kIsFar][i] = 1;
-    }
-    for (int d = 0; tries[i] > 0 && d < kDecisions; ++d) picks[d][i] = last_picks[d][i];
-    picks[kCorrects][i] = tries[i] > 0;
-  }
-}
-
-template <class T>
-void resolve_picks(Run&, Rows<Index> picks, Row<Index> drawn_base, Row<bool> centre_in_pushed,
-                   Row<bool> is_first, Row<T> pull_left, Shared<bool, 1> from_centre,
-                   Shared<bool, 1> descends, Index last, Index centre, Row<Index> base,
-                   Row<Index> operator_, Row<bool> in_pushed, Row<bool> enforces, Row<bool> corrects) {
-  picks.expect(kDecisions, base.size()), descends.expect(from_centre.size());
-  for (Index i = 0; i < base.size(); ++i) {
-    Index drawn = picks[kOperator][i];
-    require(0 <= drawn && drawn < from_centre.size());
-    corrects[i] = picks[kCorrects][i] == 1;
-    base[i] = corrects[i] ? last + i : from_centre[drawn] ? centre : drawn_base[i];
-    operator_[i] = corrects[i] ? kStay : descends[drawn] && is_first[0] ? kDifferential : drawn;
-    in_pushed[i] = from_centre[drawn] ? centre_in_pushed[0] : picks[kSource][i] == kPushed;
-    bool ignores = in_pushed[i] && pull_left[0] != 0;
-    enforces[i] = corrects[i] || (!ignores && (picks[kProjects][i] == 1 || descends[drawn]));
-  }
-}
-
-template <class T>
-void next_tries(Run&, Row<Index> tries, Row<T> u, Row<T> odds, Rows<Index> picks, Row<bool> in_pushed,
-                Row<T> base_penalty, Row<T> penalty, Row<bool> is_wanted, double progress, Index most,
-                Row<Index> following) {
-  picks.expect(kDecisions, tries.size()), penalty.expect(tries.size());
-  for (Index i = 0; i < tries.size(); ++i) {
-    bool goes = tries[i] > 0 ? penalty[i] < T(progress) * base_penalty[i] && tries[i] < most
-                             : u[i] < odds[0] && (!in_pushed[i] || picks[kProjects][i] == 1);
-    bool is_infeasible = penalty[i] > 0 && penalty[i] < infinity<T>;
-    following[i] = goes && is_wanted[i] && is_infeasible ? tries[i] + 1 : 0;
-  }
-}
-
+// `counts` is 1 for the children whose `reward` is credited, and 0 for the others.
 template <class T>
 void credit_options(Run& run, Rows<T> old_gains, Rows<T> old_uses, Shared<T, 2> floors,
                     Shared<T, 2> offered, Shared<T, 2> spare, Rows<Index> picks, Row<T> reward,
-                    Row<bool> counts, double decay, double prior, Rows<T> gains, Rows<T> uses,
-                    Rows<T> shares) {
+                    const T* counts, Rows<T> gains, Rows<T> uses, Rows<T> shares) {
+  constexpr T kDecay = 0.93, kPriorUses = 3;
   Index options = gains.size(1), size = reward.size();
-  floors.expect(gains.size(), options), picks.expect(gains.size(), size), counts.expect(size);
-  View<T, 1> counted{run.scratch<T>(size), reward.sizes, reward.strides};
-  for (Index i = 0; i < size; ++i) counted[i] = reward[i] * T(counts[i]);
+  floors.expect(gains.size(), options), picks.expect(gains.size(), size);
+  Row<T> counted = run.row<T>(size);
+  for (Index i = 0; i < size; ++i) counted[i] = reward[i] * counts[i];
   T mean = total_of(counted) * T(1.0 / size) + T(1e-20);
   for (Index i = 0; i < size; ++i) counted[i] /= mean;
   for (Index d = 0; d < gains.size(); ++d) {
     View<T, 1> gain = gains[d], use = uses[d], share = shares[d];
-    for (Index o = 0; o < options; ++o)
-      gain[o] = old_gains[d][o] * T(decay), use[o] = old_uses[d][o] * T(decay);
-    for (Index i = 0; i < size; ++i) {
-      Index o = picks[d][i];
-      require(0 <= o && o < options);
-      gain[o] += counted[i], use[o] += T(counts[i]);
-    }
+    for (Index o = 0; o < options; ++o) gain[o] = old_gains[d][o] * kDecay, use[o] = old_uses[d][o] * kDecay;
+    require_below(picks[d], options);
+    for (Index i = 0; i < size; ++i) gain[picks[d][i]] += counted[i], use[picks[d][i]] += counts[i];
     T usual = (total_of(gain) + T(1e-9)) / (total_of(use) + 1);
     for (Index o = 0; o < options; ++o) {
-      T rate = (gain[o] / usual + T(prior)) / (use[o] + T(prior));
+      T rate = (gain[o] / usual + kPriorUses) / (use[o] + kPriorUses);
       share[o] = rate * rate * offered[d][o];
     }
     T whole = total_of(share);
@@ -108,43 +35,48 @@ void credit_options(Run& run, Rows<T> old_gains, Rows<T> old_uses, Shared<T, 2> 
 }
 
 template <class T>
-void adapt_explorers(Run&, Row<T> improvement, Row<T> age, Row<T> restart_age, Row<bool> is_theirs,
-                     Row<T> gain, Shared<T, 0> progress, Index generations, double decay, double least,
-                     double most, double half_stalled, double warm_up, Row<T> share,
-                     Row<T> new_improvement, Row<T> new_age, Row<T> new_restart_age, Row<bool> restarts) {
-  Index size = is_theirs.size();
-  T older = age[0] + T(std::count(is_theirs.data, is_theirs.data + size, true)) * T(1.0 / size);
-  new_improvement[0] = running_mean(improvement[0], gain, decay);
-  T projected = new_improvement[0] * (*progress.data * T(generations) + T(warm_up));
-  share[0] = T(least) + T((most - least) * half_stalled) * (1 / (projected + T(half_stalled)));
-  restarts[0] = older > restart_age[0];
-  new_age[0] = restarts[0] ? 0 : older;
-  new_restart_age[0] = restarts[0] ? 2 * restart_age[0] : restart_age[0];
-}
+void learn_from_children(
+    Run& run, Rows<T> children, Row<Index> owner, Index number, Rows<Index> picks, Row<bool> in_pushed,
+    Row<T> base_penalty, Row<T> gain, Row<T> reward, Row<bool> is_promising, Row<Index> key,
+    Shared<T, 0> progress, Index generations, Row<bool> is_first, Index samples_end, Shared<T, 2> floors,
+    Shared<T, 2> offered, Shared<T, 2> spare, Rows<T> old_gains, Rows<T> old_uses, Rows<T> old_shares,
+    Rows<T> explorers, Row<T> improvement, Row<T> age, Row<T> restart_age, Row<Index> tries,
+    Rows<T> gains, Rows<T> uses, Rows<T> shares, Row<Index> kept, Rows<T> kept_values, Row<T> share,
+    Row<T> new_improvement, Row<T> new_age, Row<T> new_restart_age, Row<Index> new_tries) {
+  constexpr double kLeastShare = 0.2, kMostShare = 0.5, kHalfStalled = 0.1, kWarmUp = 10, kProgress = 0.7;
+  constexpr Index kMostCorrections = 6, kHeldForOthers = 2;
+  Index size = owner.size(), rows = children.size(), theirs = 0;
+  children.expect(rows, size), explorers.expect(rows, size), picks.expect(kDecisions, size);
+  Rows<T> both = joined(run, explorers, children, 0, rows), f = run.rows<T>(rows - 2, 2 * size);
+  T* counts = run.scratch<T>(size);
+  for (Index i = 0; i < size; ++i) {
+    bool is_own = owner[i] == number, explores = picks[kSource][i] == kExploring;
+    counts[i] = is_own && !explores, theirs += is_own && explores;
+    for (Index k = 0; !(is_own && explores) && k < rows; ++k) both[k][size + i] = infinity<T>;
+  }
+  credit_options(run, old_gains, old_uses, floors, offered, spare, picks, reward, counts, gains, uses, shares);
 
-template <class T>
-void push_or_pull(Run&, Row<T> epsilon, Row<T> pull_left, Row<T> improvement, Row<T> gain,
-                  Row<T> penalty, Shared<T, 0> progress, Index generations, double latest_switch,
-                  double latest_end, Index shortest_pull, Index pull_per_push, Index longest_pull,
-                  double decay, double settled, Row<T> new_epsilon, Row<T> new_left,
-                  Row<T> new_improvement) {
-  T age = *progress.data * T(generations), left = pull_left[0];
-  new_improvement[0] = running_mean(improvement[0], gain, decay);
-  if (left < 0 && (new_improvement[0] * age < T(settled) || age > T(latest_switch))) {
-    T length = std::min(T(shortest_pull) + T(pull_per_push) * age, T(latest_end) - age);
-    new_epsilon[0] = at_least(worst_of(penalty.data, penalty.size()), T(0));
-    new_left[0] = clip(std::nearbyint(length), T(1), T(longest_pull));
-  } else {
-    T ratio = left > 0 ? (left - 1) / left : 1, cube = ratio * ratio * ratio;
-    new_epsilon[0] = epsilon[0] * cube * cube, new_left[0] = left - T(left > 0);
+  f.data = both.data;
+  survivors(run, f, Row<T>{both[rows - 1]}, true, kept);
+  T older = age[0] + T(theirs) * T(1.0 / size);
+  bool restarts = older > restart_age[0];
+  for (Index k = 0; k < rows; ++k)
+    for (Index i = 0; i < size; ++i) kept_values[k][i] = restarts ? infinity<T> : both[k][kept[i]];
+  new_improvement[0] = running_mean(improvement[0], gain);
+  T projected = new_improvement[0] * (*progress.data * T(generations) + T(kWarmUp));
+  share[0] = T(kLeastShare) + T((kMostShare - kLeastShare) * kHalfStalled) * (1 / (projected + T(kHalfStalled)));
+  new_age[0] = restarts ? 0 : older, new_restart_age[0] = restart_age[0] * (1 + restarts);
+
+  View<T, 1> u = Uniforms<T>{run, key_of_stream(key, kCorrection)}(1, size)[0], penalty = children[rows - 1];
+  T odds = is_first[0] ? 0 : 2 * old_shares[kCorrects][1];
+  for (Index i = 0; i < size; ++i) {
+    bool goes_on = tries[i] > 0 ? penalty[i] < T(kProgress) * base_penalty[i] && tries[i] < kMostCorrections
+                                : u[i] < odds && (!in_pushed[i] || picks[kProjects][i] == 1);
+    bool is_wanted = is_promising[i] && (owner[i] == number || i >= samples_end - kHeldForOthers);
+    new_tries[i] = goes_on && is_wanted && penalty[i] > 0 && penalty[i] < infinity<T> ? tries[i] + 1 : 0;
   }
 }
 
 }  // namespace kernels
 
-KERNEL(decide)
-KERNEL(resolve_picks)
-KERNEL(next_tries)
-KERNEL(credit_options)
-KERNEL(adapt_explorers)
-KERNEL(push_or_pull)
+KERNEL(learn_from_children)

@@ -85,6 +85,12 @@ class Run {
     std::fill_n(values, count, value);
     return values;
   }
+  template <class T> Rows<T> rows(Index count, Index width) {
+    Index* shape = scratch<Index>(4);
+    shape[0] = count, shape[1] = shape[2] = width, shape[3] = 1;
+    return {{scratch<T>(count * width), shape, shape + 2}};
+  }
+  template <class T> Row<T> row(Index count) { return {rows<T>(1, count)[0]}; }
   void start(Index run) {
     number = run;
     release(last_);

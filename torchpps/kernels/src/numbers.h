@@ -69,6 +69,8 @@ template <class T> T at_most(T value, T most) { return value > most ? most : val
 template <class T> T clip(T value, T lower, T upper) { return at_most(at_least(value, lower), upper); }
 template <class T> bool is_finite(T value) { return value - value == 0; }
 
+template <class T> T finite_or_zero(T value) { return is_finite(value) ? value : 0; }
+
 template <class T> T positive_or(T scale, T fallback) {
   return scale > 0 && scale < infinity<T> ? scale : fallback;
 }

@@ -1,7 +1,7 @@
 // How pps-auto draws its parents and offspring.
 #pragma once
 
-#include "breeding.h"
+#include "slots.h"
 
 namespace kernels {
 
@@ -9,7 +9,7 @@ namespace kernels {
 template <class T> struct Traits {
   T has_factor, factor_start, factor_doublings, rate_start, rate_doublings, copies,
       mutation_rate, mutation_start, mutation_doublings, is_relative, swaps, descends, descent_start,
-      descent_doublings, is_random;
+      descent_doublings, from_centre, is_random;
 
   static const Traits& of(View<T, 2> table, Index operator_) {
     require(table.size(1) * sizeof(T) == sizeof(Traits) && 0 <= operator_ && operator_ < table.size(0));
@@ -34,12 +34,11 @@ template <class T> T rough_log2(T x) {
 }
 
 template <class T>
-void choose_parents(Run&, Rows<T> u, Row<Index> own, Row<Index> source, Row<Index> is_far,
-                    Shared<Index, 2> pools, Row<T> fitness, Row<Index> member_count,
-                    Rows<Index> parents) {
-  constexpr Index kArchived = 3, kLeastArchiveToMate = 10;
-  Index size = pools.size(0) / 2, width = pools.size(1), members = member_count[0];
-  u.expect(8, own.size()), fitness.expect(kArchived * size);
+void choose_parents(Rows<T> u, Row<Index> own, View<Index, 1> source, View<Index, 1> is_far,
+                    Shared<Index, 2> pools, Row<T> fitness, Index members, Rows<Index> parents) {
+  constexpr Index kLeastArchiveToMate = 10;
+  Index size = pools.size(0) / 2, width = pools.size(1);
+  fitness.expect(kArchived * size);
   for (Index i = 0; i < own.size(); ++i) {
     auto mate = [&](Index among, auto name) {
       Index first = below(u[1][i], among), second = below(u[2][i], among - 1);
@@ -87,21 +86,21 @@ T mutated(T value, const Traits<T>& traits, const Box<T>& box, Index j, bool is_
 }
 
 template <class T>
-void vary(Run& run, Rows<T> x, Rows<Index> parents, Row<Index> operator_, Row<Index> in_logs,
-          Shared<T, 2> table, Rows<T> u, Row<Index> coin_key, Rows<T> lower, Rows<T> upper,
-          Rows<T> span, Rows<bool> is_integer, Rows<T> children) {
+void vary(Run& run, Rows<T> x, Rows<Index> parents, View<Index, 1> operator_, View<Index, 1> in_logs,
+          Shared<T, 2> table, Rows<T> u, Index coin_key, const Box<T>& box, Rows<bool> is_integer,
+          Rows<T> children) {
   Index count = operator_.size(), n = x.size(1), wide_count = 0;
-  parents.expect(4, count), u.expect(8, count), is_integer.expect(1, n);
-  Box<T> box(lower, upper, span, n);
+  is_integer.expect(1, n);
   const bool* is_whole = is_integer.data;
   bool has_integers = std::count(is_whole, is_whole + n, true);
   Index* wide = run.scratch<Index>(n);
   for (Index j = 0; j < n; ++j)
     if (box.lower[j] > 0 && box.upper[j] > T(1e3) * box.lower[j]) wide[wide_count++] = j;
-  const std::uint8_t* coins = coins_of(run, coin_key[0], (1 + has_integers) * count * n);
+  const std::uint8_t* coins = coins_of(run, coin_key, (1 + has_integers) * count * n);
 
   for (Index i = 0; i < count; ++i) {
     const Traits<T>& traits = Traits<T>::of(table, operator_[i]);
+    for (int role = 0; role < 4 && i + 4 < count; ++role) prefetch(x[parents[role][i + 4]].data, n);
     auto parent = [&](int role) {
       require(0 <= parents[role][i] && parents[role][i] < x.size(0));
       return x[parents[role][i]].data;
@@ -125,7 +124,7 @@ void vary(Run& run, Rows<T> x, Rows<Index> parents, Row<Index> operator_, Row<In
     Index site = below(u[3][i], n);
     if (traits.rate_start) {
       T odds = 256 * rough_exp2(traits.rate_start + u[1][i] * traits.rate_doublings), at_site = child[site];
-      for (Index j = 0; j < n; ++j) child[j] = T(coins[i * n + j]) < odds ? child[j] : base[j];
+      cross_over(coins + i * n, odds, base, n, child);
       child[site] = at_site;
     }
     for (Index j = 0; traits.is_random && j < n; ++j)
@@ -141,34 +140,55 @@ void vary(Run& run, Rows<T> x, Rows<Index> parents, Row<Index> operator_, Row<In
   }
 }
 
+template <class T> void draw(View<T, 1> shares, View<T, 1> u, View<Index, 1> picks) {
+  double whole = 0, end = 0;
+  for (Index o = 0; o < shares.size(); ++o) whole += shares[o];
+  Index* __restrict pick = std::fill_n(picks.data, u.size(), 0) - u.size();
+  for (Index o = 0; o < shares.size() && (end += shares[o]) < whole; ++o)
+    for (Index i = 0, count = u.size(); i < count; ++i) pick[i] += T(end) < u[i] * T(whole);
+}
+
 template <class T>
-void current_to_best(Run& run, Rows<T> x, Rows<T> population, Shared<T, 0> elite, Shared<T, 2> settings,
-                     Rows<T> u, Row<Index> coin_key, Rows<T> lower, Rows<T> upper, Rows<T> span,
-                     Rows<T> children) {
-  Index count = x.size(0), n = x.size(1), size = population.size(0);
-  u.expect(6, count), population.expect(size, n), require(settings.size(0) == 2 && *elite.data <= 1);
-  Box<T> box(lower, upper, span, n);
-  const std::uint8_t* coins = coins_of(run, coin_key[0], count * n);
-  for (Index i = 0; i < count; ++i, coins += n) {
-    auto member = [&](T place) { return population[below(place, size)].data; };
-    const T *own = x[i].data, *best = member(u[0][i] * *elite.data);
-    const T *better = member(std::min(u[1][i], u[2][i])), *worse = member(std::max(u[1][i], u[2][i]));
-    T factor = settings[0][below(u[3][i], settings.size(1))];
-    T odds = 256 * settings[1][below(u[4][i], settings.size(1))];
-    T* __restrict child = children[i].data;
-    across<T>(n, [&](auto load, auto store) {
-      store(child, load(own) + factor * (load(best) - load(own) + load(better) - load(worse)));
-    });
-    Index site = below(u[5][i], n);
-    T at_site = child[site];
-    for (Index j = 0; j < n; ++j) child[j] = T(coins[j]) < odds ? child[j] : own[j];
-    child[site] = at_site;
-    box.clip_row(child, n, child);
+void breed(Run& run, Rows<T> x, Rows<T> values, Index last, Row<Index> key, Rows<T> shares,
+           Row<T> explorer_share, Row<T> explorer_age, Rows<Index> last_picks, Row<Index> tries,
+           Shared<Index, 2> pools, Row<T> fitness, Row<Index> archived, Row<bool> centre_in_pushed,
+           Row<bool> is_first, Row<T> pull_left, Index projects, Shared<T, 2> table, Rows<T> lower,
+           Rows<T> upper, Rows<T> span, Rows<bool> is_integer, Rows<T> children, Rows<Index> goals,
+           Rows<Index> parents, Rows<Index> picks, Row<Index> own, Row<bool> in_pushed,
+           Row<T> base_penalty) {
+  Index size = own.size();
+  require(shares.size() == kDecisions), last_picks.expect(kDecisions, size), tries.expect(size);
+  Uniforms<T> next{run, key_of_stream(key, kBreeding)};
+  Rows<T> u_pick = next(kDecisions, size), u_parents = next(8, size), u_vary = next(8, size);
+  View<T, 1> u_explore = next(1, size)[0];
+  Index start = below(next(1, 1)[0][0], size);
+  for (int d = 0; d < kDecisions; ++d) draw(shares[d], u_pick[d], picks[d]);
+  for (Index i = 0; i < size; ++i) {
+    own[i] = i + start - size * (i + start >= size);
+    if (u_explore[i] < explorer_share[0]) {
+      T place = u_explore[i] / explorer_share[0];
+      own[i] = below(place * place, size) % size;
+      picks[kOperator][i] = explorer_age[0] < 1 ? kRandom : picks[kExplorerOperator][i];
+      picks[kSource][i] = kExploring, picks[kIsFar][i] = 1;
+    }
+    for (int d = 0; tries[i] > 0 && d < kDecisions; ++d) picks[d][i] = last_picks[d][i];
+    picks[kCorrects][i] = tries[i] > 0;
   }
+  choose_parents(u_parents, own, picks[kSource], picks[kIsFar], pools, fitness, archived[0], parents);
+  for (Index i = 0; i < size; ++i) {
+    const Traits<T>& traits = Traits<T>::of(table, picks[kOperator][i]);
+    bool corrects = tries[i] > 0;
+    goals[0][i] = parents[0][i] = corrects ? last + i : traits.from_centre ? last + size : parents[0][i];
+    goals[1][i] = corrects ? kStay : traits.descends && is_first[0] ? kDifferential : picks[kOperator][i];
+    in_pushed[i] = traits.from_centre ? centre_in_pushed[0] : picks[kSource][i] == kPushed;
+    bool ignores = in_pushed[i] && pull_left[0] != 0;
+    goals[2][i] = corrects || (!ignores && (picks[kProjects][i] == 1 || (traits.descends && projects)));
+  }
+  vary(run, x, parents, goals[1], picks[kInLogs], table, u_vary, key_of_stream(key, kCrossover),
+       Box<T>(lower, upper, span, x.size(1)), is_integer, children);
+  for (Index i = 0; i < size; ++i) base_penalty[i] = values[values.size() - 1][goals[0][i]];
 }
 
 }  // namespace kernels
 
-KERNEL(choose_parents)
-KERNEL(vary)
-KERNEL(current_to_best)
+KERNEL(breed)

@@ -1,6 +1,9 @@
 // Projection onto local linear models. Sums run in order and in double, as `ordered_sum` does.
 #pragma once
 
+#include <numeric>
+
+#include "bookkeeping.h"
 #include "operators.h"
 
 namespace kernels {
@@ -82,7 +85,7 @@ template <class T> class Projector {
   T *free, *low, *high;
 
   Projector(Run& run, Index variables, Index rows) : n_(variables), rows_(rows) {
-    for (T** each : {&free, &low, &high, &step_, &shift_, &terms_}) *each = run.scratch<T>(n_ + 8);
+    for (T** each : {&free, &low, &high, &step_, &shift_}) *each = run.filled<T>(n_ + 8, 0);
     for (T** each : {&value_, &multiplier_, &slope_, &last_slope_, &heading_, &residual_, &room_})
       *each = run.scratch<T>(rows + 8);
   }
@@ -128,11 +131,21 @@ template <class T> class Projector {
 
  private:
   Index n_, rows_;
-  T *step_, *shift_, *terms_, *value_, *multiplier_, *slope_, *last_slope_, *heading_, *residual_, *room_;
+  T *step_, *shift_, *value_, *multiplier_, *slope_, *last_slope_, *heading_, *residual_, *room_;
 
+  // As `_interleaved_sum` adds.
   template <class Term> T sum(Term term) {
-    across<T>(n_, [&](auto load, auto store) { store(terms_, term(load)); });
-    return ordered_sum<T>(n_, [&](Index j) { return terms_[j]; });
+    typedef T Four __attribute__((vector_size(4 * sizeof(T))));
+    Wide parts[2] = {};
+    for (Index j = 0; j < n_; j += 8)
+      for (int half = 0; half < 2; ++half) {
+        auto load = [at = j + 4 * half](const T* from) {
+          Four four;
+          return std::memcpy(&four, from + at, sizeof four), four;
+        };
+        parts[half] += widened(term(load));
+      }
+    return ordered_sum<T>(8, [&](Index lane) { return parts[lane / 4][lane % 4]; });
   }
 
   T line_search(T rise, T reach) {
@@ -188,66 +201,84 @@ void project(Run& run, Rows<T> x, Rows<T> bases, Rows<T> scale, Rows<T> lower, R
   }
 }
 
-template <class T>
-void nearest_model(Run& run, Rows<T> x, Rows<T> centres, Rows<T> scales, Row<Index> nearest) {
-  typedef T Four __attribute__((vector_size(4 * sizeof(T))));
-  Index n = x.size(1), models = centres.size(0), width = (models + 7) / 8 * 8;
-  centres.expect(models, n), scales.expect(models, n);
-  T *centre = run.filled<T>(n * width, 0), *weight = run.filled<T>(n * width, 0);
-  for (Index k = 0; k < models; ++k)
-    for (Index j = 0; j < n; ++j)
-      centre[j * width + k] = centres[k][j], weight[j * width + k] = 1 / scales[k][j];
-  T* far = run.scratch<T>(width);
-  for (Index point = 0; point < x.size(0); ++point) {
-    const T* own = x[point].data;
-    for (Index k = 0; k < width; k += 8) {
-      Wide sums[2] = {};
-      for (Index j = 0; j < n; ++j)
-        for (int half = 0; half < 2; ++half) {
-          Four there, factor;
-          std::memcpy(&there, centre + j * width + k + 4 * half, sizeof there);
-          std::memcpy(&factor, weight + j * width + k + 4 * half, sizeof factor);
-          Four gap = (own[j] - there) * factor;
-          sums[half] += widened(gap * gap);
-        }
-      for (int lane = 0; lane < 8; ++lane) far[k + lane] = sums[lane / 4][lane % 4];
-    }
-    nearest[point] = std::min_element(far, far + models) - far;
+// Finds the nearest of the models' centres. They lie side by side, so that their sums advance together.
+template <class T> class Centres {
+ public:
+  Centres(Run& run, Rows<T> centres, Rows<T> scales)
+      : n_(centres.size(1)), count_(centres.size(0)), centre_(run.filled<T>(n_ * kMost, 0)),
+        weight_(run.filled<T>(n_ * kMost, 0)) {
+    require(count_ <= kMost), scales.expect(count_, n_);
+    for (Index k = 0; k < count_; ++k)
+      for (Index j = 0; j < n_; ++j)
+        centre_[j * kMost + k] = centres[k][j], weight_[j * kMost + k] = 1 / scales[k][j];
   }
-}
+
+  Index nearest(const T* x) const {
+    typedef T Four __attribute__((vector_size(4 * sizeof(T))));
+    Wide sums[2] = {};
+    for (Index j = 0; j < n_; ++j)
+      for (int half = 0; half < 2; ++half) {
+        Four there, factor;
+        std::memcpy(&there, centre_ + j * kMost + 4 * half, sizeof there);
+        std::memcpy(&factor, weight_ + j * kMost + 4 * half, sizeof factor);
+        Four gap = (x[j] - there) * factor;
+        sums[half] += widened(gap * gap);
+      }
+    T far[kMost];
+    for (int lane = 0; lane < kMost; ++lane) far[lane] = sums[lane / 4][lane % 4];
+    return std::min_element(far, far + count_) - far;
+  }
+
+ private:
+  static constexpr int kMost = 8;
+  Index n_, count_;
+  T *centre_, *weight_;
+};
 
 template <class T>
-void step_limits(Run& run, Rows<T> u, Rows<T> constraints, Row<Index> model, Rows<T> owns,
-               Rows<T> mixing, Shared<T, 2> table, Row<Index> operator_, Row<bool> enforces,
-               Row<bool> corrects, double inside, Rows<T> values, Rows<T> leasts,
-               Rows<T> mosts) {
+void linearize(Run& run, Rows<T> x, Rows<T> constraints, Rows<Index> goals, Row<Index> tries,
+               Row<Index> key, Shared<T, 2> table, Rows<bool> is_suspected, Rows<T> intercepts,
+               Rows<T> jacobian, Rows<T> centres, Rows<T> scales, Rows<T> owns, Rows<T> mixing,
+               Rows<T> bases, Rows<T> knowns, Row<T> margin, Row<Index> model, Rows<T> values,
+               Rows<T> leasts, Rows<T> mosts) {
   constexpr T kLargestMultiplier = 1e3, kMultiplierDoublings = 7, kMostConcession = 2;
-  Index objectives = u.size(1) - 2, rows = owns.size(1), equalities = mixing.size(1);
-  Index count = rows - objectives;
-  constraints.expect(u.size(0), count);
-  T* known = run.scratch<T>(count);
-  for (Index point = 0; point < u.size(0); ++point) {
-    require(0 <= model[point] && model[point] < owns.size(0));
-    const Traits<T>& traits = Traits<T>::of(table, operator_[point]);
-    const T *own = owns[model[point]].data, *draws = u[point].data;
+  constexpr T kFirstMargin = 0.003, kCorrectionMargin = 0.1, kInside = sizeof(T) == 4 ? 4e-6 : 1e-10;
+  Index size = model.size(), n = x.size(1), rows = owns.size(1), equalities = mixing.size(1);
+  Index count = constraints.size(1), objectives = rows - count;
+  goals.expect(3, size), tries.expect(size), jacobian.expect(rows, n), centres.expect(owns.size(0), n);
+  take_rows(run, x, Row<Index>{goals[0]}, bases), take_rows(run, constraints, Row<Index>{goals[0]}, knowns);
+  Rows<T> u = Uniforms<T>{run, key_of_stream(key, kDescent)}(size, objectives + 2);
+  Centres<T> all(run, centres, scales);
+  for (Index point = 0; point < size; ++point) {
+    const Traits<T>& traits = Traits<T>::of(table, goals[1][point]);
+    bool enforces = goals[2][point], corrects = tries[point] > 0;
+    const T *base = bases[point].data, *draws = u[point].data;
+    model[point] = enforces || traits.descends ? all.nearest(base) : 0;
+    margin[point] = corrects ? kCorrectionMargin : kFirstMargin;
+    const T* own = owns[model[point]].data;
     T *value = values[point].data, *least = leasts[point].data, *most = mosts[point].data;
-    T length = rough_exp2(traits.descent_start + draws[0] * traits.descent_doublings);
-    length = corrects[point] ? 0 : length * traits.descends;
+    T *known = knowns[point].data, length = 0;
+    if (traits.descends && !corrects) length = rough_exp2(traits.descent_start + draws[0] * traits.descent_doublings);
     T concession = (objectives > 1 ? kMostConcession : 0) * at_least(2 * draws[1] - 1, T(0));
-    T multiplier = rough_exp2(kMultiplierDoublings * draws[1]);
+    T multiplier = length ? rough_exp2(kMultiplierDoublings * draws[1]) : 0;
     for (Index k = 0; k < objectives; ++k) {
       T gain = draws[2 + k];
       value[k] = length * (gain - concession * (1 - gain));
       least[k] = 0, most[k] = length * gain * multiplier * (own[k] > 0);
     }
-    for (Index c = 0; c < count; ++c) known[c] = is_finite(constraints[point][c]) ? constraints[point][c] : 0;
+    for (Index c = 0; c < count; ++c) {
+      T* slope = jacobian[objectives + c].data;
+      if (known[c] == 0 && is_suspected[c][0])
+        known[c] = at_most(finite_or_zero(std::inner_product(base, base + n, slope, T(0)) + intercepts[c][0]), T(0));
+      known[c] = finite_or_zero(known[c]);
+    }
     for (Index i = objectives; i < rows; ++i) {
       const T *shares = mixing[model[point] * rows + i].data, *equal = known + count - equalities;
       bool is_equality = i >= rows - equalities;
       value[i] = known[i - objectives] * own[i] +
                  ordered_sum<T>(equalities, [&](Index e) { return shares[e] * equal[e]; }) +
-                 (is_equality ? 0 : T(inside));
-      most[i] = kLargestMultiplier * enforces[point] * (own[i] > 0);
+                 (is_equality ? 0 : kInside);
+      most[i] = kLargestMultiplier * enforces * (own[i] > 0);
       least[i] = -most[i] * is_equality;
     }
   }
@@ -304,6 +335,5 @@ void repair(Run& run, Rows<T> x, Rows<T> wanted, Rows<T> base, Rows<T> lower, Ro
 }  // namespace kernels
 
 KERNEL(project)
-KERNEL(nearest_model)
-KERNEL(step_limits)
+KERNEL(linearize)
 KERNEL(repair)

@@ -1,29 +1,49 @@
-"""Evaluates members of a noisy problem again, so that lucky values do not last."""
+"""Evaluates members of a noisy problem again, and in the last generations the result's points."""
 
-from typing import Any
+from typing import NamedTuple
 
-from torchpps.algorithms.auto import noise
-from torchpps.algorithms.auto.emitters.base import Emitter, Proposal, Told
-from torchpps.algorithms.auto.layout import Layout
-from torchpps.algorithms.auto.memory import Memory
-from torchpps.toolkit.context import Context, State
+from torch import Tensor
+
+from torchpps.algorithms.auto import noise, regression_step
+from torchpps.algorithms.auto.emitters.base import Proposal, Told
+from torchpps.algorithms.auto.layout import Layout, phase_in, true_box
+from torchpps.algorithms.auto.memory import Parents, Search
+from torchpps.ops.points import Points
+from torchpps.ops.variation import clip
+from torchpps.toolkit.context import Context
+
+COMPETES = False
 
 
-class Repeats(Emitter):
-    competes = False
+class Repeats(NamedTuple):
+    averages: noise.Averages
+    record: regression_step.Record | None
 
-    def is_due(self, context: Context[Layout]) -> bool:
-        return context.layout.repeats > 0
 
-    def ask(self, state: State[Memory], context: Context[Layout]) -> Proposal:
-        count = context.layout.repeats
-        return Proposal(state.population.x[:, noise.due(count, context)], context.children - count)
+def init(members: Points, context: Context[Layout]) -> Repeats:
+    size = context.layout.recorded
+    return Repeats(
+        noise.start(members), regression_step.empty_record(members, size) if size else None
+    )
 
-    def tell(
-        self, state: State[Memory], note: Any, told: Told, context: Context[Layout]
-    ) -> State[Memory]:
-        before, memory = state.population, state.memory
-        assert memory.averages is not None
-        members = noise.refreshed(before, told.children, noise.due(context.layout.repeats, context))
-        averages = noise.averaged(memory.averages, before, members, context)
-        return State(members, state.archive, memory._replace(averages=averages))
+
+def ask(search: Search, own: Repeats, parents: Parents) -> Proposal:
+    count, context = search.layout.repeats, search.context
+    return Proposal(search.population.x[:, noise.due(count, context)], context.children - count)
+
+
+def tell(search: Search, own: Repeats, told: Told) -> Repeats:
+    before, context = search.population, search.context
+    after = noise.refreshed(before, told.children, context)
+    record = own.record and regression_step.recorded(own.record, told.children, context)
+    return Repeats(noise.averaged(own.averages, before, after, context), record)
+
+
+def candidates(own: Repeats, members: Points, context: Context[Layout]) -> Tensor:
+    """The points that the last generations evaluate over and over."""
+    layout, box = context.layout, true_box(context)
+    x = noise.spaced_averages(own.averages, layout.smoothing)
+    if own.record is not None and phase_in(context).regresses:
+        draws = layout.task.generations - layout.searching
+        x = regression_step.improved(x, own.record, box, draws, context)
+    return clip(noise.candidates(own.averages, members, x), box.lower, box.upper)

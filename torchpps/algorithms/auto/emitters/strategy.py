@@ -1,18 +1,21 @@
 """Samples from the evolution strategy of `cma.py`, for as many slots as its success earns."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchpps.algorithms.auto import cma, explorers, streams
-from torchpps.algorithms.auto.emitters.base import Emitter, Proposal, Told, with_memory
-from torchpps.algorithms.auto.layout import Layout, phase_in, true_box
-from torchpps.algorithms.auto.memory import Memory
+from torchpps.algorithms.auto.emitters.base import Proposal, Told
+from torchpps.algorithms.auto.layout import Layout, true_box
+from torchpps.algorithms.auto.memory import Parents, Search
 from torchpps.algorithms.auto.streams import Stream
-from torchpps.ops.archive import member_count
-from torchpps.ops.eager import is_eager_on_cpu
-from torchpps.ops.tree import where_runs
-from torchpps.toolkit.context import Context, State, generation_of
+from torchpps.kernels import adapting, fused
+from torchpps.ops.points import Points, ordered_sum
+from torchpps.ops.tree import map_tensors, updated_where, where_runs
+from torchpps.toolkit.context import Context, generation_of
 
+COMPETES = True
 # Its least share of the children, and what is added if the search stalls with a front or with none.
 _LEAST_SHARE, _STALLED_SHARE, _FRONTLESS_SHARE = 0.1, 0.05, 0.3
 _MOST_SHARE, _MOST_FRONTLESS_SHARE = 0.4, 0.8
@@ -22,70 +25,77 @@ _SUCCESS_DECAY, _LEAST_SUCCESS = 0.9, 0.15
 _TRIAL_PERIOD, _TRIAL_LENGTH = 120, 10  # Generations.
 
 
-class Strategy(Emitter):
-    def is_due(self, context: Context[Layout]) -> bool:
-        return context.layout.samples.stop > context.layout.samples.start
-
-    def ask(self, state: State[Memory], context: Context[Layout]) -> Proposal:
-        layout, strategy, like = context.layout, state.memory.strategy, context.lower
-        assert strategy is not None
-        shape = len(like), layout.samples.stop - layout.samples.start, like.shape[2]
-        is_paused = _is_paused(state, context)
-        if is_eager_on_cpu(like) and is_paused.all():
-            # The note has its usual shape, since runs that are asked in parts are joined again.
-            z = like.new_zeros(shape)
-            return Proposal(z[:, :0], note=cma.Samples(z, z, z[..., 0]))
-        (u,) = streams.uniforms(Stream.SAMPLES, context, [shape[1] * shape[2]])
-        x, samples = cma.sample(strategy, u.view(shape), true_box(context))
-        if layout.task.has_integers:
-            x = x.round().where(context.is_integer, x)
-        return Proposal(x, layout.samples.start, _claim(state, context) & ~is_paused, samples)
-
-    def tell(
-        self, state: State[Memory], note: cma.Samples, told: Told, context: Context[Layout]
-    ) -> State[Memory]:
-        layout, memory, (children, is_own, main, _) = context.layout, state.memory, told
-        assert memory.strategy is not None
-        if is_eager_on_cpu(is_own) and not is_own.any():
-            return state
-        slots = layout.samples
-        values = children.values[..., slots], children.constraints[:, slots], is_own[:, slots]
-        strategy, now = cma.after(memory.strategy, note, *values, context.is_equality, layout.rates)
-        if phase_in(context).reallocates:
-            counts = [layout.task.variables + layout.task.objectives]
-            (u,) = streams.uniforms(Stream.RESTART, context, counts)
-            known = main.members, state.archive, true_box(context)
-            strategy = cma.restarted(strategy, now, *known, u)
-        total, success = main.gain.sum(1, keepdim=True), memory.strategy_success
-        part = (main.gain * is_own).sum(1, keepdim=True) / total
-        success = (_SUCCESS_DECAY * success + (1 - _SUCCESS_DECAY) * part).where(total > 0, success)
-        has_sampled = is_own.any(1, keepdim=True)
-        return with_memory(
-            state,
-            strategy=where_runs(has_sampled, strategy, memory.strategy),
-            strategy_success=success.where(has_sampled, memory.strategy_success),
-        )
+class Sampler(NamedTuple):
+    strategy: cma.Strategy
+    success: Tensor  # Its recent part in all gains, (runs, 1).
 
 
-def _is_paused(state: State[Memory], context: Context[Layout]) -> Tensor:
-    """Once the front is full and the strategy gains little, it is only tried now and then."""
-    is_full = member_count(state.archive) >= max(state.archive.x.shape[1], 2)
+def init(members: Points, context: Context[Layout]) -> Sampler:
+    strategy = cma.start(members, true_box(context), _for_a_start(Stream.SAMPLES, context))
+    return Sampler(strategy, torch.zeros_like(members.penalty[:, :1]))
+
+
+def ask(search: Search, own: Sampler, parents: Parents) -> Proposal:
+    claim, x, *samples = _sampled(search, own)
+    return Proposal(x, search.layout.samples.start, claim, note=cma.Samples(*samples))
+
+
+@fused(adapting.sample_strategy)
+def _sampled(search: Search, own: Sampler) -> tuple[Tensor, ...]:
+    """The claim, the points and the fields of their `Samples`. All are 0 while it is paused."""
+    context, slots = search.context, search.layout.samples.stop - search.layout.samples.start
+    (u,) = streams.uniforms(Stream.SAMPLES, context, [slots * search.layout.task.variables])
+    x, samples = cma.sample(own.strategy, u.view(len(u), slots, -1), search.box)
+    if search.layout.task.has_integers:
+        x = x.round().where(context.is_integer, x)
+    claim = torch.arange(slots, 0, -1, device=u.device) <= _earned_slots(search, own.success)
+    # Once the front is full and the strategy gains little, it is only tried now and then.
+    is_full = search.archived >= max(search.archive.x.shape[1], 2)
     is_tried = generation_of(context) % _TRIAL_PERIOD < _TRIAL_LENGTH
-    return is_full & (state.memory.strategy_success < _LEAST_SUCCESS) & ~is_tried
+    is_paused, drawn = is_full & (own.success < _LEAST_SUCCESS) & ~is_tried, (claim, x, *samples)
+    return where_runs(is_paused, map_tensors(torch.zeros_like, drawn), drawn)
 
 
-def _claim(state: State[Memory], context: Context[Layout]) -> Tensor:
+def _earned_slots(search: Search, success: Tensor) -> Tensor:
     """The strategy's share follows its part in the recent gains."""
-    layout, memory, size = context.layout, state.memory, context.children
-    stalled = explorers.stalled(memory.explorers)
+    memory, size = search.memory, search.context.children
+    stalled = explorers.stalled(memory.breeding.explorers)
     # Until a front has formed, the problem is much like one with a single objective.
-    frontless = (1 - member_count(state.archive).to(stalled.dtype) / size).clamp(min=0)
+    frontless = (1 - search.archived.to(stalled.dtype) * (1 / size)).clamp(min=0)
     least = _LEAST_SHARE + stalled * (_STALLED_SHARE + _FRONTLESS_SHARE * frontless)
-    if layout.task.objectives == 1:  # The subpopulation's small gains would hide that it is slow.
-        least = least.masked_fill(member_count(state.archive) > 0, _SINGLE_OBJECTIVE_SHARE)
+    if search.layout.task.objectives == 1:  # The subpopulation's small gains hide that it is slow.
+        least = least.masked_fill(search.archived > 0, _SINGLE_OBJECTIVE_SHARE)
     most = _MOST_SHARE + (_MOST_FRONTLESS_SHARE - _MOST_SHARE) * frontless
-    count = memory.strategy_success.clamp(least, most) * size * (1 - memory.allowance.share)
-    from_the_end = torch.arange(
-        layout.samples.stop - layout.samples.start, 0, -1, device=count.device
+    return (success.clamp(least, most) * size * (1 - memory.allowance.share)).clamp(_LEAST_SAMPLES)
+
+
+def tell(search: Search, own: Sampler, told: Told) -> Sampler:
+    (strategy, success), now = _adapted(search, own, told)
+
+    def restarted() -> cma.Strategy:
+        known = told.selection.members, search.archive, search.box
+        return cma.restarted(strategy, now, *known, _for_a_start(Stream.RESTART, search.context))
+
+    if search.phase.reallocates:
+        strategy = updated_where(told.is_own.any(1), restarted, strategy)
+    return Sampler(strategy, success)
+
+
+@fused(adapting.adapt_strategy)
+def _adapted(search: Search, own: Sampler, told: Told) -> tuple[Sampler, Tensor]:
+    """Also the mean and the spread of the samples' weighted sums."""
+    slots, children, is_own = search.layout.samples, told.children, told.is_own
+    values = children.values[..., slots], children.constraints[:, slots], is_own[:, slots]
+    strategy, now = cma.after(
+        own.strategy, told.note, *values, search.context.is_equality, search.layout.rates
     )
-    return from_the_end <= count.clamp(min=_LEAST_SAMPLES)
+    gain = told.selection.constrained_gain
+    part, total = ordered_sum(gain * is_own), ordered_sum(gain)
+    success = _SUCCESS_DECAY * own.success + (1 - _SUCCESS_DECAY) * (part / total)
+    adapted = Sampler(strategy, success.where(total > 0, own.success))
+    return where_runs(is_own.any(1), adapted, own), now
+
+
+def _for_a_start(stream: Stream, context: Context[Layout]) -> Tensor:
+    task = context.layout.task
+    return streams.uniforms(stream, context, [task.variables + task.objectives])[0]
