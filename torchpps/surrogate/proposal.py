@@ -18,7 +18,7 @@ from torchpps.surrogate.refinement import Goals
 _LEAST_STARTS, _MOST_STARTS, _STARTS_A_POINT = 16, 128, 4
 CANDIDATES_A_START = 12
 _MOST_TO_LIST = 2048  # A domain of so few points is searched whole.
-_MOST_TO_SCORE, _RENEWED_AT_ONCE = 320, 16
+_MOST_TO_SCORE, _RENEWED_AT_ONCE = 64, 16
 _ROUGHNESS = 0.3  # In standard deviations of the data, across the unit cube.
 _MOST_FANTASIES = 256  # Further ones only move the front, so that the time grows linearly.
 _DISTANCES_AT_ONCE = 1 << 20
