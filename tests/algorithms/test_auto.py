@@ -184,3 +184,30 @@ def test_adam_ends_precisely_on_an_optimum_near_the_bounds():
 
     (run,) = tp.minimize(unit_problem(bowl, 60), "pps-auto", seeds=1, evaluations=5000)
     assert (run.x[:, 1:] - 0.97).abs().amax(1).median() < 0.003
+
+
+class WrapsItsNote(tp.PPSAuto):
+    def ask(self, state, context):
+        offspring, note = super().ask(state, context)
+        return offspring, {"inner": note}
+
+    def tell(self, state, note, children, context):
+        return super().tell(state, note["inner"], children, context)
+
+
+class Contracts(tp.PPSAuto):
+    def ask(self, state, context):
+        return 0.5 + 0.9 * (state.population.x - 0.5), None
+
+
+def with_adam(kind):
+    problem, options = unit_problem(variables=30), {"seeds": 1, "evaluations": 600}
+    return tp.minimize(problem, kind(surrogate=False), device="cpu", **options)
+
+
+def test_a_subclass_that_wraps_the_note_keeps_adams_steps():
+    assert torch.equal(with_adam(WrapsItsNote)[0].f, with_adam(tp.PPSAuto)[0].f)
+
+
+def test_a_subclass_may_breed_the_children_where_adam_would():
+    assert (with_adam(Contracts)[0].x[:, 1:] - 0.5).abs().amax(1).min() < 0.1

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchpps as tp
+from torchpps.problem.gradients import jacobian_at_once
 
 
 def known(x):
@@ -77,3 +78,11 @@ def test_a_function_without_gradient_is_refused(kind, device):
 def test_a_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"expected \(\.\.\., 3\)"):
         KNOWN.jacobian([[1, 2]])
+
+
+def test_one_batched_backward_pass_gives_the_jacobian_of_each_leafs_points():
+    leaves = [torch.rand(runs, 2, 3, requires_grad=True) for runs in (1, 2)]
+    x = torch.cat(leaves)
+    rows = torch.stack([x.square().sum(2), 3 * x[..., 1]], 2)
+    expected = torch.stack([2 * x, torch.tensor([0.0, 3, 0]).expand_as(x)], 2)
+    assert torch.equal(jacobian_at_once(rows, leaves), expected)

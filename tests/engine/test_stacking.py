@@ -54,12 +54,13 @@ def test_each_problem_keeps_its_bits(name):
         assert str(got.table()) == str(expected.table())
 
 
-def test_autograd_is_taken_problem_by_problem():
+def test_problems_stay_stacked_while_autograd_takes_their_jacobians():
     some = [tp.get_problem(name, variables=12) for name in ("lircmop5", "lircmop6")]
     options = OPTIONS | {"evaluations": 2000}
     with mock.patch.dict(OPTIONS, options):
         optimizers, _, widths = together(some, quick("pps-auto"))
-    assert widths.count(4) > 50
+    assert set(widths) == {4}
+    assert all(each.result().settings["autograd"] for each in optimizers)
     for optimizer, problem in zip(optimizers, some, strict=True):
         assert_same_results(optimizer.result(), tp.minimize(problem, quick("pps-auto"), **options))
 

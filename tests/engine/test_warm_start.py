@@ -114,9 +114,9 @@ def test_start_points_leave_pps_autos_jacobian_true(variables):
     for _ in range(12):
         optimizer.tell(problem.evaluate(optimizer.ask()))
         memory = optimizer._engine.state.runs.memory
-        for normal in memory.models.normals[:, :, 0].flatten(0, 1):
+        for normal in memory.probes.models.normals[:, :, 0].flatten(0, 1):
             assert not normal.any() or torch.allclose(normal, weights / weights.norm())
-    assert memory.models.normals[:, :, 0].all()
+    assert memory.probes.models.normals[:, :, 0].all()
 
 
 def test_an_algorithm_is_told_which_children_are_start_points():

@@ -130,3 +130,16 @@ def test_the_rough_logarithm_has_the_bits_of_frexp(dtype):
     x = torch.cat([torch.tensor(ends, dtype=dtype), torch.logspace(-37, 37, 999, dtype=dtype)])
     mantissa, exponent = x.frexp()
     assert torch.equal(operators.rough_log2(x), (2 * mantissa - 2) + exponent)
+
+
+def test_a_variable_with_subnormal_values_gives_the_same_bits():
+    def function(x):
+        return tp.Evaluation([x[:, 0].sqrt(), 1 - x[:, 0]], le=x[:, 0] - 0.8)
+
+    def run():
+        problem, algorithm = tp.Problem(function, [1e-44], [1]), tp.PPSAuto(surrogate=False)
+        return tp.minimize(problem, algorithm, seeds=2, evaluations=600, device="cpu")
+
+    with kernels.disabled():
+        expected = run()
+    assert_same_results(run(), expected)

@@ -15,9 +15,7 @@ from tests.kernels.twins import (
 )
 from torchpps.ops import (
     allocation,
-    bounded_mutation,
     distances,
-    mating,
     ranking,
     strength,
     thinning,
@@ -93,14 +91,14 @@ def test_orders_fronts_and_directions(make, count, objectives):
 
 @given(makers, point_counts, variable_counts)
 def test_guided_differential(make, count, variables):
-    x, mates = make.numbers(count, variables), mating.Mates(*make.indices(count, 4, 9).unbind(1))
+    x, mates = make.numbers(count, variables), variation.Mates(*make.indices(count, 4, 9).unbind(1))
     factor, rate, u = make.numbers(9), make.numbers(9), make.numbers(9, variables)
-    assert_twins(mating.guided_differential, x, mates, factor, rate, u)
+    assert_twins(variation.guided_differential, x, mates, factor, rate, u)
 
 
 @given(makers, point_counts, variable_counts)
 def test_bounded_mutation(make, count, variables):
     x, box = make.numbers(2 * count, variables)[:, :count], make.box(variables)
     u_site, u_step = make.uniform(2, variation.mutation_draws(count, variables)).unbind(1)
-    assert_twins(bounded_mutation._room_to_bound, x, u_site, u_step - 0.5, box)
-    assert_twins(bounded_mutation.bounded_mutation, x, u_site, u_step, box)
+    assert_twins(variation._room_to_bound, x, u_site, u_step - 0.5, box)
+    assert_twins(variation.bounded_mutation, x, u_site, u_step, box)

@@ -3,8 +3,7 @@ import torch
 
 from tests.kernels.twins import Maker
 from torchpps.ops import random
-from torchpps.ops.bounded_mutation import bounded_mutation
-from torchpps.ops.variation import clip, mutation_draws
+from torchpps.ops.variation import bounded_mutation, clip, mutation_draws
 
 
 def plain_mutation(x, lower, upper, u):

@@ -17,22 +17,15 @@ from torchpps.algorithms.two_populations import (
 )
 from torchpps.ops import random, scaling
 from torchpps.ops.distances import nearest_at, unit_vectors
-from torchpps.ops.mating import Mates, guided_differential
 from torchpps.ops.points import Points
 from torchpps.ops.ranking import lexical_order
 from torchpps.ops.tree import stored_as
+from torchpps.ops.variation import Mates, guided_differential
 from torchpps.toolkit.context import Context, State
 
 _NEIGHBOURS = 10
 _LAST_LOG_EPSILON = -6
 _MAIN, _HELPER = 2, 3  # The purposes of the two populations' random numbers.
-
-
-class Settings(NamedTuple):
-    """The values from which each child draws its F and its CR."""
-
-    factors: Tensor
-    rates: Tensor
 
 
 @stored_as("helper", "ideal", "helper_ideal", "first_epsilon", "epsilon")
@@ -59,9 +52,9 @@ class IMTCMO(TwoPopulations):
     def batch_sizes(self, variables: int, evaluations: int) -> tuple[int, int]:
         return 2 * self.population, 2 * self.population
 
-    def layout(self, objectives: int) -> Settings:
-        values = torch.tensor([[0.6, 0.8, 1], [0.1, 0.2, 1]], dtype=torch.float64, device="cpu")
-        return Settings(*values)
+    def layout(self, objectives: int) -> Tensor:
+        """A row of values for F, and one for CR."""
+        return torch.tensor([[0.6, 0.8, 1], [0.1, 0.2, 1]], dtype=torch.float64, device="cpu")
 
     def _configure(self, task: Task) -> Config:
         return super()._configure(task)._replace(epsilon=epsilon_among(self.diagnostics))

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchpps.algorithms.base import Algorithm
 from torchpps.ops import random, variation
-from torchpps.ops.bounded_mutation import bounded_mutation
 from torchpps.ops.points import Points, contenders, take, take_from
 from torchpps.ops.strength import select_by_strength
+from torchpps.ops.variation import bounded_mutation
 from torchpps.toolkit.context import Context, box_of
 from torchpps.toolkit.parameters import parameter
 

@@ -106,9 +106,9 @@ class WithGradients:
             raise no_gradient(needed_by, "its objectives are detached from x")
         if loss is None:
             rows = torch.cat([f.mT, constraints], dim=2)
-            # A user's function may have a custom backward pass, and the algorithms that depend on
-            # autograd keep their released bits. On an accelerator a graph saves the time.
-            if self._plain.evaluator.is_built_in and program.config.tries_autograd and rows.is_cpu:
+            # Only the built-in problems are known to allow a batched backward pass. The other
+            # algorithms keep the loop for their released bits, and accelerators for their graphs.
+            if self._plain.is_built_in and program.config.tries_autograd and rows.is_cpu:
                 return jacobian_at_once(rows, leaves)
             return jacobian(rows, leaves, needed_by)
         context = program.context(state.clock, state.generation, "ask")

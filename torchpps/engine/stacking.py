@@ -117,6 +117,7 @@ class _Stacked(Plain):
 
     def __init__(self, engines: Sequence[Engine], own: Guard) -> None:
         self._parts = [Plain(each.program, each.start.evaluator) for each in engines]
+        self.is_built_in = all(each.is_built_in for each in self._parts)
         self._specs, self._own = [each.program.spec for each in engines], own
 
     def decode(self, offspring: Tensor, generation: int) -> Candidates:
@@ -133,7 +134,7 @@ class _Stacked(Plain):
             assert spec is not None
             # An error in a call with a graph may only mean that the problem has no gradients, and
             # one in a built-in problem that a CUDA graph could not be captured.
-            is_shared = x.requires_grad or plain.evaluator.is_built_in
+            is_shared = x.requires_grad or plain.is_built_in
             with contextlib.nullcontext() if is_shared else self._own(place):
                 evaluation = plain.call(part, generation)
             if evaluation is not None and OutputSpec.of(evaluation) != spec:

@@ -90,7 +90,7 @@ class Plain:
     """Evaluates all offspring with one problem's function."""
 
     def __init__(self, program: Program, evaluator: Evaluator) -> None:
-        self.evaluator = evaluator
+        self.evaluator, self.is_built_in = evaluator, evaluator.is_built_in
         self._weighing = program.config.penalty, program.constraint_scale
 
     def prepare(self, state: OptimizerState, asked: Asked) -> Batch:

@@ -16,23 +16,32 @@ def breed(search: Any, own: Any, parents: Any) -> tuple[Tensor, ...]:
     origins = empty(int64, runs, size), empty(torch.bool, runs, size), empty(x.dtype, runs, size)
     bred = empty(x.dtype, runs, size, x.shape[2]), *indices, *origins
     deciding = own.credit.shares, own.explorers.share, own.explorers.age, own.picks, own.tries
-    mating = layout.weights.mating_pools, memory.fitness, search.archived
-    stage = estimate.in_pushed, estimate.is_first, memory.pushed.pull_left, layout.projects
+    mating = layout.weights.mating_pools, memory.fitness, search.archive_size
+    stage = estimate.in_pushed, estimate.has_no_model, memory.pushed.pull_left, layout.projects
     known = x, parents.points.values, parents.last, context.key, *deciding, *mating, *stage
-    call("breed", *known, layout.table, *search.box, context.is_integer, *bred)
+    call("breed", *known, layout.operator_traits, *search.box, context.is_integer, *bred)
     return bred
 
 
 def learn_from_children(search: Any, own: Any, told: Any) -> Any:
-    context, layout, selection = search.context, search.layout, told.selection
+    context, layout, outcome = search.context, search.layout, told.outcome
     if not (layout.explores and layout.options.adapts):  # Only an ablation leaves them out.
         raise Declined
+    # Without projection a correction has no share, so the kernel needs no flag for it.
     credit, explorers, (picks, _, in_pushed, base_penalty) = own.credit, own.explorers, told.note
-    children = told.children.values, told.owner, told.number, picks, in_pushed, base_penalty
-    gains = selection.gain, selection.gain.sqrt(), selection.is_promising
+    options = layout.options
+    children = told.children.values, told.owner, told.emitter, picks, in_pushed, base_penalty
+    gains = outcome.gain, outcome.gain.sqrt(), outcome.is_promising
     clock = context.key, context.progress, context.generations
-    rules = search.memory.probes.estimate.is_first, layout.samples.stop, *layout.options[:3]
-    old = *credit, explorers.points.values, *explorers[2:], own.tries
+    rules = (
+        search.memory.probes.estimate.has_no_model,
+        layout.strategy_slots.stop,
+        options.floors,
+        options.offered,
+        options.spare,
+    )
+    before = explorers.improvement, explorers.age, explorers.restart_age
+    old = *credit, explorers.points.values, *before, own.tries
     credit, ages = type(credit)(*map(empty_like, credit)), [*map(empty_like, explorers[1:])]
     kept, values, tries = map(empty_like, (own.tries, explorers.points.values, own.tries))
     call(
@@ -62,9 +71,9 @@ def grant_slots(slots: Any, proposal: Any, number: int, tries: Tensor | None) ->
 
 def select_subpopulations(search: Any, children: Any, origins: Any) -> tuple[Any, ...]:
     context, weights, memory = search.context, search.layout.weights, search.memory
-    (runs, size), dtype, pushed = origins.own.shape, children.x.dtype, memory.pushed
-    sets = children.values, search.population.values, search.archive.values, search.archived
-    bred = memory.breeding.explorers.points.values, origins.own, origins.in_pushed
+    (runs, size), dtype, pushed = origins.place.shape, children.x.dtype, memory.pushed
+    sets = children.values, search.population.values, search.archive.values, search.archive_size
+    bred = memory.breeding.explorers.points.values, origins.place, origins.in_pushed
     clock = context.key, context.progress, context.generations
     rules = *weights.subproblems, *weights.tree, float(weights.slack), search.layout.pushes
     holders, stage = (
@@ -83,7 +92,11 @@ def current_to_best(search: Any, population: Tensor, first: int) -> tuple[Tensor
     context, memory, (runs, _, variables) = search.context, search.memory, population.shape
     x = empty(population.dtype, runs, slots := context.children, variables)
     proposed = x, empty(torch.bool, runs, slots), empty(int64, runs, 3, slots)
-    shares = memory.allowance.share, memory.breeding.credit.shares, memory.probes.estimate.is_first
+    shares = (
+        memory.allowance.share,
+        memory.breeding.credit.shares,
+        memory.probes.estimate.has_no_model,
+    )
     rules = search.layout.differential_settings, *search.box
     call(
         "current_to_best",
@@ -107,11 +120,11 @@ def select_differential(search: Any, own: Any, children: Tensor, decay: Tensor) 
 
 def sample_strategy(search: Any, own: Any) -> tuple[Tensor, ...]:
     context, memory, layout, dtype = search.context, search.memory, search.layout, own.success.dtype
-    shape = len(own.success), layout.samples.stop - layout.samples.start
+    shape = len(own.success), layout.strategy_slots.stop - layout.strategy_slots.start
     points = [empty(dtype, *shape, layout.task.variables) for _ in range(3)]
     drawn = empty(torch.bool, *shape), *points, empty(dtype, *shape)
     clock = context.key, context.progress, context.generations
-    sizes = context.children, layout.task.objectives, search.archived, search.archive.x.shape[1]
+    sizes = context.children, layout.task.objectives, search.archive_size, search.archive.x.shape[1]
     shares = memory.breeding.explorers.share, memory.allowance.share
     limits = *search.box[:2], context.is_integer
     call(
@@ -122,9 +135,12 @@ def sample_strategy(search: Any, own: Any) -> tuple[Tensor, ...]:
 
 def adapt_strategy(search: Any, own: Any, told: Any) -> tuple[Any, Tensor]:
     old, children, layout = own.strategy, told.children, search.layout
-    new = [*map(empty_like, (*old[:4], *old[5:8]))]
-    success, now = empty_like(own.success), empty_like(old.records)
-    outcome = children.values, children.constraints, told.owner, told.number, layout.samples.start
-    rules = told.selection.constrained_gain, search.context.is_equality, *layout.rates
-    call("adapt_strategy", *old[:8], own.success, *told.note, *outcome, *rules, *new, success, now)
-    return type(own)(type(old)(*new[:4], old.weights, *new[4:], old.starts), success), now
+    changed = "mean", "step", "factor", "path", "multipliers", "records", "idle"
+    before = [getattr(old, name) for name in changed]
+    after = dict(zip(changed, map(empty_like, before), strict=True))
+    success, moments = empty_like(own.success), empty_like(old.records)
+    slots = told.owner, told.emitter, layout.strategy_slots.start
+    seen = *told.note, children.values, children.constraints, *slots, told.outcome.constrained_gain
+    known = *before, old.weights, own.success, *seen, search.context.is_equality, *layout.rates
+    call("adapt_strategy", *known, *after.values(), success, moments)
+    return type(own)(old._replace(**after), success), moments

@@ -73,3 +73,15 @@ def crossed(first: Tensor, second: Tensor, u: Tensor, spread: Tensor) -> Tensor:
     children = first.new_empty((runs, 2 * pairs, variables))
     call("crossed", first, second, u, spread, children)
     return children
+
+
+def guided_differential(x: Tensor, mates: Any, factor: Tensor, rate: Tensor, u: Tensor) -> Tensor:
+    child = x.new_empty(u.shape)
+    call("guided_differential", x, *mates, factor, rate, u, child)
+    return child
+
+
+def room_to_bound(x: Tensor, u_site: Tensor, direction: Tensor, box: Any) -> Tensor:
+    room = x.new_empty(u_site.shape)
+    call("room_to_bound", x.contiguous(), *site_logs(u_site, x.shape[2]), direction, *box, room)
+    return room

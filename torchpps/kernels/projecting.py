@@ -36,7 +36,7 @@ def linearize(search: Any, goals: Tensor, parents: Any) -> tuple[Tensor, ...]:
     limits = [empty(dtype, *shape, task.objectives + task.constraints) for _ in range(3)]
     found = *bases, empty(dtype, *shape), empty(torch.int64, *shape), *limits
     estimate, models = search.memory.probes
-    wanted = goals, search.memory.breeding.tries, search.context.key, search.layout.table
+    wanted = goals, search.memory.breeding.tries, search.context.key, search.layout.operator_traits
     known = *estimate.clipped, estimate.jacobian, *models[:2], models.own
     call(
         "linearize",

@@ -154,3 +154,47 @@ def _split_bit(u: Tensor) -> tuple[Tensor, Tensor]:
     doubled = 2 * u
     bit = doubled.floor()
     return bit, doubled - bit
+
+
+def bounded_mutation(x: Tensor, u_site: Tensor, u_step: Tensor, box: Box) -> Tensor:
+    """Deb's polynomial mutation whose steps shrink towards a bound, and never pass it.
+
+    It clips `x` to its bounds, and moves each variable with probability 1/variables.
+    """
+    centred = 2 * u_step - 1
+    room = _room_to_bound(x, u_site, centred, box)
+    size, exponent = centred.abs(), DISTRIBUTION_INDEX + 1
+    step = centred.sign() * (1 - power(1 - size + size * power(1 - room, exponent), 1 / exponent))
+    return mutate_within(x, u_site, step, box)
+
+
+@fused(breeding.room_to_bound)
+def _room_to_bound(x: Tensor, u_site: Tensor, direction: Tensor, box: Box) -> Tensor:
+    """From each variable that mutates to its bound in `direction`, as a share of its range."""
+    _, points, variables = x.shape
+    site, _ = random.sites(u_site, points * variables, 1 / variables)
+    variable = site % variables
+    lower, upper, span = (each[:, 0].gather(1, variable) for each in box)
+    value = clip(x.flatten(1).gather(1, site), lower, upper)
+    room = torch.where(direction < 0, value - lower, upper - value) / span
+    return room.nan_to_num().clamp(0, 1)
+
+
+class Mates(NamedTuple):
+    """Indices, (runs, children). A child is base + F (guide - base + first - second)."""
+
+    base: Tensor
+    guide: Tensor
+    first: Tensor
+    second: Tensor
+
+
+@fused(breeding.guided_differential)
+def guided_differential(x: Tensor, mates: Mates, factor: Tensor, rate: Tensor, u: Tensor) -> Tensor:
+    """The children of `mates`. A variable moves if its `u` is below its child's crossover `rate`.
+
+    `factor`, which is F, and `rate` are (runs, children), and `u` is (runs, children, variables).
+    """
+    base, guide, first, second = (take_rows(x, index) for index in mates)
+    scale = (rate[..., None] - u).gt_(0).mul_(factor[..., None])
+    return guide.sub_(base).add_(first.sub_(second)).mul_(scale).add_(base)

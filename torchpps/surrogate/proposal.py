@@ -15,10 +15,12 @@ from torchpps.surrogate.observations import Observations
 from torchpps.surrogate.process import Joint, Prediction, Process
 from torchpps.surrogate.refinement import Goals
 
-_LEAST_STARTS, _MOST_STARTS, _STARTS_A_POINT = 16, 128, 4
+_LEAST_STARTS, _MOST_STARTS = 16, 128
+# Each for a run, whose time adds up over many batches, and for a single batch by hand.
+_STARTS_A_POINT, _MOST_TO_SCORE = (3, 4), (64, 320)
 CANDIDATES_A_START = 12
 _MOST_TO_LIST = 2048  # A domain of so few points is searched whole.
-_MOST_TO_SCORE, _RENEWED_AT_ONCE = 64, 16
+_RENEWED_AT_ONCE = 16
 _ROUGHNESS = 0.3  # In standard deviations of the data, across the unit cube.
 _MOST_FANTASIES = 256  # Further ones only move the front, so that the time grows linearly.
 _DISTANCES_AT_ONCE = 1 << 20
@@ -50,7 +52,7 @@ def propose(
     front = acquisition.front_of(data, key)
     pool = domain.all_points(_MOST_TO_LIST) if pool is None else pool
     if pool is None:
-        starts = start_count(count, pending.shape[1])
+        starts = start_count(count, pending.shape[1], data.is_by_hand)
         pool = _searched(data, process, domain, front, starts, key, taken)
     elif len(pool) > _MOST_TO_LIST:
         pool = _shortlist(pool, data, process, domain, front, taken)
@@ -92,7 +94,7 @@ def _scores(
             acquisition.log_acquisition(prediction, process.warp, front, data) - _REPEAT * repeats
         )
 
-    if repeats.shape[1] <= _MOST_TO_SCORE:
+    if repeats.shape[1] <= _MOST_TO_SCORE[data.is_by_hand]:
         return of(prediction, front, repeats)
     score = of(prediction, front.coarse(), repeats) if last is None else last
     is_new = torch.zeros_like(score, dtype=torch.bool)
@@ -138,9 +140,9 @@ def _with_roughness(prediction: Prediction, gaps: Tensor, data: Observations) ->
     return prediction._replace(deviation=deviation)
 
 
-def start_count(count: int, pending: int = 0) -> int:
+def start_count(count: int, pending: int = 0, is_by_hand: bool = False) -> int:
     """How many starts are refined to choose a batch of `count` points."""
-    wanted = _STARTS_A_POINT * (count + min(pending, _LEAST_STARTS))
+    wanted = _STARTS_A_POINT[is_by_hand] * (count + min(pending, _LEAST_STARTS))
     return min(max(wanted, _LEAST_STARTS), max(count, _MOST_STARTS))
 
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpps.ops import variation as operators
-from torchpps.ops.bounded_mutation import bounded_mutation
 from torchpps.ops.points import take_rows
+from torchpps.ops.variation import bounded_mutation
 from torchpps.toolkit.context import Context, box_of
 from torchpps.toolkit.randomness import Random
 from torchpps.validation import unknown_name

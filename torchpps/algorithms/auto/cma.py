@@ -157,28 +157,30 @@ def after(
     log_growth = (step_rate * (ordered_sum(path.square()) * (1 / variables) - 1)).clamp(max=0.7)
     growth = (2 + log_growth) / (2 - log_growth)  # Close to exp, and a kernel can match its bits.
 
-    now = torch.cat([level, spread], dim=1).where(count[:, None, None] >= _LEAST_SAMPLES, torch.nan)
-    progresses = (now < strategy.records).any(1, keepdim=True)
+    moments = torch.cat([level, spread], dim=1).where(
+        count[:, None, None] >= _LEAST_SAMPLES, torch.nan
+    )
+    progresses = (moments < strategy.records).any(1, keepdim=True)
     return strategy._replace(
         mean=strategy.mean + strategy.step * product(recombination, y),
         step=strategy.step * growth,
         factor=factor,
         path=path,
         multipliers=multipliers,
-        records=now.fmin(strategy.records),
+        records=moments.fmin(strategy.records),
         idle=(strategy.idle + 1).masked_fill(progresses, 0),
-    ), now
+    ), moments
 
 
 def restarted(
-    strategy: Strategy, now: Tensor, known: Points, front: Points, box: Box, u: Tensor
+    strategy: Strategy, moments: Tensor, known: Points, front: Points, box: Box, u: Tensor
 ) -> Strategy:
-    """Starts again where it has converged or stalled, given the mean and spread that it has `now`.
+    """Starts again where it has converged or stalled, given the `moments` that `after` returned.
 
     In turn it starts afresh, to find another basin, and from the best `known` point for new weights
     with the covariance that it has learned.
     """
-    level, spread = now.split(1, dim=1)
+    level, spread = moments.split(1, dim=1)
     objectives, variables = known.f.shape[1], box.span.shape[2]
     extent = (scaling.worst(front.f) - scaling.best(front.f)).clamp(min=0)
     is_feasible = known.penalty == known.penalty.amin(1, keepdim=True)

@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
     centre: Points
     in_pushed: Tensor  # Whether the centre is of the pushed subpopulation.
     is_on: Tensor  # A run skips the estimates that do not seem to pay.
-    is_first: Tensor  # Whether the run has finished none yet.
+    has_no_model: Tensor
     next_variable: Tensor
     step: Tensor  # Of finite differences, in the `step_units`.
     is_smooth: Tensor  # Whether a row has ever followed a tiny step, (runs, rows, 1).

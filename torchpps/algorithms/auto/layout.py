@@ -44,6 +44,12 @@ class Decision(IntEnum):
     OPERATOR, EXPLORER_OPERATOR, SOURCE, PROJECTS, IS_FAR, IN_LOGS, CORRECTS = range(7)
 
 
+class Goal(IntEnum):
+    """The rows of the children's goals, for `model_steps.py`."""
+
+    BASE, OPERATOR, ENFORCES = range(3)
+
+
 class Phase(NamedTuple):
     jacobian: jacobian.Phase
     emitters: tuple[str, ...]  # Those that are due. None are while a noisy result is measured.
@@ -52,24 +58,24 @@ class Phase(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """A generation's first places go to the Jacobian or to Adam's iterates when those are due."""
+    """The sizes and tables that are fixed for a run."""
 
     task: Task
-    emitters: tuple[str, ...]  # Those with a state. Autograd may be lost, so it has no say in this.
+    emitters: tuple[str, ...]  # The same with or without autograd, which a run may lose.
     weights: subpopulation.Weights
     schedule: jacobian.Schedule
     options: adaptation.Options
-    table: Tensor  # The traits of the operators.
+    operator_traits: Tensor
     orderings: tuple[Tensor, ...]  # The variables of each.
     pushes: bool
     projects: bool
     explores: bool
-    samples: slice  # The places that the evolution strategy may take; none if it is off.
+    strategy_slots: slice  # Those that the evolution strategy may take; none if it is off.
     rates: cma.Rates
     most_differential: float  # The largest share of the slots for differential evolution.
     differential_settings: Tensor  # A row of values for F, and one for CR.
     iterate_weights: Tensor  # (objectives, iterates); none if Adam is off.
-    repeats: int  # The last places, which evaluate members of a noisy problem again.
+    repeats: int  # The last slots, which evaluate members of a noisy problem again.
     searching: int  # The generations before those that measure a noisy problem's result.
     smoothing: Tensor  # Averages over neighbouring weights, for a noisy problem.
     recorded: int  # The evaluations of a noisy problem that are kept for its regressions.
@@ -80,9 +86,9 @@ class Layout(NamedTuple):
             return Phase(jacobian.Phase(False, False, False, False), (), False, regresses)
         estimate = jacobian.phase_of(self.schedule, generation)
         rests = {
-            "strategy": self.samples.stop == self.samples.start,
+            "strategy": self.strategy_slots.stop == self.strategy_slots.start,
             "probes": not estimate.measures,
-            "descent": estimate.measures or not self.iterate_weights.shape[1],
+            "adam": estimate.measures or not self.iterate_weights.shape[1],
         }
         emitters = tuple([name for name in self.emitters if not rests.get(name)])
         # Once in each of the Jacobian's cycles is often enough, and adds no phase to compile.
@@ -98,7 +104,7 @@ def working_size(variables: int, evaluations: int) -> int:
 
 
 def _has_strategy(task: Task) -> bool:
-    """On a small budget it would take most places, and never converge."""
+    """On a small budget it would take most slots, and never converge."""
     least = max(_LEAST_FOR_STRATEGY, _LEAST_PER_ENTRY * task.variables**2 * (task.objectives > 1))
     is_affordable = task.children * task.generations >= least
     return task.has_reals and task.variables <= _MOST_FOR_COVARIANCE and is_affordable
@@ -109,7 +115,7 @@ def iterate_count(task: Task) -> int:
     evaluations = task.children * task.generations
     if task.variables < _LEAST_FOR_ADAM or evaluations >= _COVARIANCE_COST * task.variables**2:
         return 0
-    # Each costs two evaluations. With constraints, the projection needs more of the places.
+    # Each costs two evaluations. With constraints, the projection needs more of the slots.
     return min(task.children // (6 if task.constraints else 3), _MOST_ITERATES)
 
 
@@ -139,25 +145,25 @@ def make_layout(task: Task, without: Collection[str]) -> Layout:
     regresses = averages and "regression" not in without
     repeats = max(int(noise.REPEATS * task.children), 1) * averages
     searching = task.generations - int(noise.MEASURING * task.generations) * averages
-    # A Jacobian's backward passes are paid for with the last places.
+    # A Jacobian's backward passes are paid for with the last slots.
     end = task.children - repeats - (task.jacobian_cost - 1) * schedule.uses_autograd
     has_samples = _has_strategy(task) and not iterates and "covariance" not in without
     samples = min(int(_MOST_SAMPLE_SHARE * task.children), _MOST_SAMPLES, end - 1) * has_samples
     most_differential = budget.most_share(task) * ("differential_emitter" not in without)
     has = {"breeding": True, "differential": most_differential, "strategy": _has_strategy(task)}
-    has |= {"probes": True, "descent": iterate_count(task), "repeats": repeats}
+    has |= {"probes": True, "adam": iterate_count(task), "repeats": repeats}
     return Layout(
         task=task,
         emitters=tuple(name for name, is_there in has.items() if is_there),
         weights=subpopulation.make_weights(task.children, task.objectives),
         schedule=schedule,
         options=_options(_offered(task, schedule, without), pushes, projects, without),
-        table=operators.tabulate(task.variables),
+        operator_traits=operators.tabulate(task.variables),
         orderings=tuple(torch.tensor(group, device="cpu") for group in task.orderings),
         pushes=pushes,
         projects=projects,
         explores="explorers" not in without,
-        samples=slice(end - samples, end),
+        strategy_slots=slice(end - samples, end),
         rates=cma.make_rates(samples, task.variables),
         most_differential=most_differential,
         differential_settings=torch.tensor(_F_AND_CR, dtype=torch.float64, device="cpu"),

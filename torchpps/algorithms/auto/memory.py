@@ -29,7 +29,7 @@ class Linearization(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """From `breeding` on, each field is the state of that emitter, or None if the task has none."""
+    """From `breeding` on, each field is an emitter's state, or None if the layout lacks it."""
 
     pushed: push_stage.Pushed
     fitness: Tensor  # Of both subpopulations and the explorers, lower being better.
@@ -38,14 +38,14 @@ class Memory(NamedTuple):
     probes: Linearization
     differential: Any = None
     strategy: Any = None
-    descent: Any = None
+    adam: Any = None
     repeats: Any = None
 
 
 class Search(NamedTuple):
     """All that the parts of a generation may read."""
 
-    archived: Tensor  # How many points the archive holds, (runs, 1).
+    archive_size: Tensor  # How many points the archive holds, (runs, 1).
     population: Points
     archive: Points
     memory: Memory

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms.auto import clipping, streams
+from torchpps.algorithms.auto.layout import Goal
 from torchpps.algorithms.auto.memory import Search
 from torchpps.algorithms.auto.models import nearest_model
 from torchpps.algorithms.auto.operators import rough_exp2, traits_of
@@ -47,7 +48,7 @@ def apply(search: Search, x: Tensor, goals: Tensor, parents: Points) -> Tensor:
         return x
     first = task.objectives
     factor = take_rows(models.whole_factor[..., first:], model)
-    weight = factor.sign() * goals[:, 2, :, None]
+    weight = factor.sign() * goals[:, Goal.ENFORCES, :, None]
     value, normals = constraints * factor, models.whole_normals[:, :, first:]
     counts = projection.Rows(normals, model, value, -weight * context.is_equality, weight)
     x = projection.repair(x, wanted, base, box, counts, _REPAIRS)
@@ -69,8 +70,11 @@ def _linearized(search: Search, goals: Tensor, parents: Points) -> tuple[Tensor,
     """
     context, (estimate, models) = search.context, search.memory.probes
     objectives, equalities = search.layout.task.objectives, search.layout.task.equalities
-    base, traits = take(parents, goals[:, 0]), traits_of(search.layout.table, goals[:, 1])
-    enforces, corrects = goals[:, 2].to(base.x.dtype), search.memory.breeding.tries > 0
+    base, traits = (
+        take(parents, goals[:, Goal.BASE]),
+        traits_of(search.layout.operator_traits, goals[:, Goal.OPERATOR]),
+    )
+    enforces, corrects = goals[:, Goal.ENFORCES].to(base.x.dtype), search.memory.breeding.tries > 0
     model = nearest_model(base.x, models.centre, models.scale) * (enforces + traits.descends > 0)
     own, inside = take_rows(models.own, model), _ROUNDING_MARGIN[base.x.dtype]
 

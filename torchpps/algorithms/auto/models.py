@@ -36,7 +36,8 @@ class Models(NamedTuple):
 def step_units(x: Tensor, box: Box, is_integer: Tensor) -> Tensor:
     """A variable's range, or less near the small end of one that spans decades."""
     units = torch.where(spans_decades(box) & ~is_integer, box.span.minimum(10 * x), box.span)
-    return units.where(units > 0, 1.0)
+    # The inverse of a subnormal unit would be infinite.
+    return units.clamp(min=torch.finfo(x.dtype).tiny).where(units > 0, 1.0)
 
 
 def fit(jacobian: Tensor, centre: Tensor, box: Box, is_integer: Tensor, task: Task) -> Models:
@@ -65,11 +66,11 @@ def all_alike(model: Models, task: Task) -> Models:
     return Models(*(torch.cat([part] * count_for(task), dim=1) for part in model))
 
 
-def with_newest(models: Models, newest: Models, is_first: Tensor) -> Models:
+def with_newest(models: Models, newest: Models, has_no_model: Tensor) -> Models:
     """The newest model leads, and the oldest is dropped. A run's first takes every place."""
     shifted = (torch.cat([new, old[:, :-1]], 1) for new, old in zip(newest, models, strict=True))
     copies = (new.expand_as(old).contiguous() for new, old in zip(newest, models, strict=True))
-    return where_runs(is_first, Models(*copies), Models(*shifted))
+    return where_runs(has_no_model, Models(*copies), Models(*shifted))
 
 
 def nearest_model(x: Tensor, centres: Tensor, scales: Tensor) -> Tensor:

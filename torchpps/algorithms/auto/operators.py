@@ -64,6 +64,7 @@ OPERATORS = {
     **dict.fromkeys(orderings.NAMES, Operator(floor=3, explorer_share=0.5, is_for_orderings=True)),
 }
 FIRST_FOR_ORDERINGS = len(OPERATORS) - len(orderings.NAMES)
+# A correction has the operator `STAY`: a descent, which keeps its base, of length 0.
 DIFFERENTIAL, STAY, RANDOM = map(list(OPERATORS).index, ("differential", "descent", "random"))
 
 

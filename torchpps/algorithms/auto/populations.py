@@ -34,8 +34,8 @@ def _selected(search: Search, children: Points, origins: Origins) -> tuple:
     context, pushed = search.context, search.memory.pushed
     no_epsilon = torch.zeros_like(pushed.epsilon)
     (u_turn,) = streams.uniforms(streams.Stream.TURNS, context, [context.children])
-    has_front = search.archived >= min(search.archive.x.shape[1], _LEAST_FRONT)
-    rules = _known_worst(search), search.layout.weights, origins.own, u_turn, has_front
+    has_front = search.archive_size >= min(search.archive.x.shape[1], _LEAST_FRONT)
+    rules = _known_worst(search), search.layout.weights, origins.place, u_turn, has_front
     main = subpopulation.select(
         search.population, children, scaling.best(search.archive.f), no_epsilon, *rules
     )

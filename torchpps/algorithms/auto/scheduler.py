@@ -1,4 +1,9 @@
-"""Hands out a generation's slots among the emitters, and tells each what became of its points."""
+"""Hands out a generation's slots among the emitters, and tells each what became of its points.
+
+Breeding fills every slot, the other emitters overwrite those that they claim, and the linear models
+then move the children. Once they are evaluated, the emitters that do not compete are told, the
+subpopulations select, and the other emitters are told.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +12,8 @@ from torch import Tensor
 
 from torchpps.algorithms.auto import budget, model_steps, noise, populations, push_stage
 from torchpps.algorithms.auto.emitters import (
+    adam,
     breeding,
-    descent,
     differential,
     probes,
     repeats,
@@ -23,13 +28,13 @@ from torchpps.ops.archive import member_count
 from torchpps.ops.points import Points, invalid_where
 from torchpps.toolkit.context import Context, GradientRequest, State
 
-# Breeding claims every slot, and a slot goes to the last that claims it.
+# A slot goes to the last that claims it. Breeding is number 0.
 EMITTERS: dict[str, Emitter] = {
     "breeding": breeding,
     "differential": differential,
     "strategy": strategy,
     "probes": probes,
-    "descent": descent,
+    "adam": adam,
     "repeats": repeats,
 }
 NUMBERS = {name: number for number, name in enumerate(EMITTERS)}
@@ -45,7 +50,7 @@ class Slots(NamedTuple):
 class Plan(NamedTuple):
     owner: Tensor
     notes: dict[str, Any]  # Of the emitters that took part.
-    archived: Tensor
+    archive_size: Tensor
 
 
 def init(members: Points, context: Context[Layout]) -> Memory:
@@ -73,7 +78,7 @@ def ask(state: State[Memory], context: Context[Layout]) -> tuple[Tensor | Gradie
         _grant(slots, proposal, NUMBERS[name], tries if EMITTERS[name].COMPETES else None)
     if search.phase.jacobian.has_models:
         x = model_steps.apply(search, x, goals, parents.points)
-    plan = Plan(owner, notes, search.archived)
+    plan = Plan(owner, notes, search.archive_size)
     for proposal in proposals.values():
         if proposal.passes:
             owner[:, -proposal.passes :] = _NO_OWNER
@@ -101,32 +106,34 @@ def _grant(slots: Slots, proposal: Proposal, number: int, tries: Tensor | None) 
 def tell(
     state: State[Memory], plan: Plan, children: Points, context: Context[Layout]
 ) -> tuple[Points, Memory]:
-    search, owner, offered = _search(state, plan.archived, context), plan.owner, children
+    search, owner, offered = _search(state, plan.archive_size, context), plan.owner, children
     if context.injected is not None:
         owner = owner.masked_fill(context.injected, _NO_OWNER)
 
-    def states(search: Search, names: list[str], points: Points, selection: Any) -> dict[str, Any]:
+    def states(search: Search, names: list[str], points: Points, outcome: Any) -> dict[str, Any]:
         told = {
-            name: Told(points, owner, NUMBERS[name], plan.notes[name], selection) for name in names
+            name: Told(points, owner, NUMBERS[name], plan.notes[name], outcome) for name in names
         }
         return {n: EMITTERS[n].tell(search, getattr(search.memory, n), told[n]) for n in names}
 
-    if measuring := [name for name in plan.notes if not EMITTERS[name].COMPETES]:
-        memory = search.memory._replace(**states(search, measuring, children, None))
+    if not_competing := [name for name in plan.notes if not EMITTERS[name].COMPETES]:
+        memory = search.memory._replace(**states(search, not_competing, children, None))
         # Members that were evaluated again compete with their new values.
         members = noise.refreshed(search.population, children, context)
         search = search._replace(population=members, memory=memory)
-        for name in measuring:
+        for name in not_competing:
             offered = invalid_where(offered, owner == NUMBERS[name])
 
-    selection = populations.select(search, offered, plan.notes["breeding"])
-    competing = states(search, [n for n in plan.notes if n not in measuring], offered, selection)
-    memory = search.memory._replace(pushed=selection.pushed, fitness=selection.fitness, **competing)
+    outcome = populations.select(search, offered, plan.notes["breeding"])
+    competing = states(search, [n for n in plan.notes if n not in not_competing], offered, outcome)
+    memory = search.memory._replace(pushed=outcome.pushed, fitness=outcome.fitness, **competing)
     if search.phase.reallocates and memory.differential:
-        sets = memory.differential.points, selection.members, search.archive
+        sets = memory.differential.points, outcome.members, search.archive
         memory = memory._replace(allowance=budget.after(memory.allowance, *sets, context))
-    return selection.members, memory
+    return outcome.members, memory
 
 
-def _search(state: State[Memory], archived: Tensor, context: Context[Layout]) -> Search:
-    return Search(archived, *state, context, context.layout, phase_in(context), true_box(context))
+def _search(state: State[Memory], archive_size: Tensor, context: Context[Layout]) -> Search:
+    return Search(
+        archive_size, *state, context, context.layout, phase_in(context), true_box(context)
+    )

@@ -38,7 +38,7 @@ template <class T>
 void learn_from_children(
     Run& run, Rows<T> children, Row<Index> owner, Index number, Rows<Index> picks, Row<bool> in_pushed,
     Row<T> base_penalty, Row<T> gain, Row<T> reward, Row<bool> is_promising, Row<Index> key,
-    Shared<T, 0> progress, Index generations, Row<bool> is_first, Index samples_end, Shared<T, 2> floors,
+    Shared<T, 0> progress, Index generations, Row<bool> has_no_model, Index samples_end, Shared<T, 2> floors,
     Shared<T, 2> offered, Shared<T, 2> spare, Rows<T> old_gains, Rows<T> old_uses, Rows<T> old_shares,
     Rows<T> explorers, Row<T> improvement, Row<T> age, Row<T> restart_age, Row<Index> tries,
     Rows<T> gains, Rows<T> uses, Rows<T> shares, Row<Index> kept, Rows<T> kept_values, Row<T> share,
@@ -68,7 +68,7 @@ void learn_from_children(
   new_age[0] = restarts ? 0 : older, new_restart_age[0] = restart_age[0] * (1 + restarts);
 
   View<T, 1> u = Uniforms<T>{run, key_of_stream(key, kCorrection)}(1, size)[0], penalty = children[rows - 1];
-  T odds = is_first[0] ? 0 : 2 * old_shares[kCorrects][1];
+  T odds = has_no_model[0] ? 0 : 2 * old_shares[kCorrects][1];
   for (Index i = 0; i < size; ++i) {
     bool goes_on = tries[i] > 0 ? penalty[i] < T(kProgress) * base_penalty[i] && tries[i] < kMostCorrections
                                 : u[i] < odds && (!in_pushed[i] || picks[kProjects][i] == 1);

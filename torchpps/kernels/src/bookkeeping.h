@@ -133,6 +133,15 @@ void take_from(Run& run, Rows<T> x, Rows<T> values, Rows<T> constraints, Rows<T>
   }
 }
 
+// `count` rows of both sets' values from row `first` on, side by side.
+template <class T> Rows<T> joined(Run& run, Rows<T> one, Rows<T> other, Index first, Index count) {
+  require(one.size() == other.size());
+  Rows<T> both = run.rows<T>(count, one.size(1) + other.size(1));
+  for (Index k = 0; k < count; ++k)
+    std::copy_n(other[first + k].data, other.size(1), std::copy_n(one[first + k].data, one.size(1), both[k].data));
+  return both;
+}
+
 template <class T> T checked_worst(View<T, 1> f) {
   require(f.size() > 0 && !has_nan(f.data, f.size()) && least_of(f.data, f.size()) > -infinity<T>);
   return worst_of(f.data, f.size());

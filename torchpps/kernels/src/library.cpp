@@ -5,7 +5,6 @@
 #include "bookkeeping.h"
 #include "breeding.h"
 #include "differential.h"
-#include "mating.h"
 #include "operators.h"
 #include "products.h"
 #include "projection.h"

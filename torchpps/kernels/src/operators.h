@@ -152,7 +152,7 @@ template <class T>
 void breed(Run& run, Rows<T> x, Rows<T> values, Index last, Row<Index> key, Rows<T> shares,
            Row<T> explorer_share, Row<T> explorer_age, Rows<Index> last_picks, Row<Index> tries,
            Shared<Index, 2> pools, Row<T> fitness, Row<Index> archived, Row<bool> centre_in_pushed,
-           Row<bool> is_first, Row<T> pull_left, Index projects, Shared<T, 2> table, Rows<T> lower,
+           Row<bool> has_no_model, Row<T> pull_left, Index projects, Shared<T, 2> table, Rows<T> lower,
            Rows<T> upper, Rows<T> span, Rows<bool> is_integer, Rows<T> children, Rows<Index> goals,
            Rows<Index> parents, Rows<Index> picks, Row<Index> own, Row<bool> in_pushed,
            Row<T> base_penalty) {
@@ -179,7 +179,7 @@ void breed(Run& run, Rows<T> x, Rows<T> values, Index last, Row<Index> key, Rows
     const Traits<T>& traits = Traits<T>::of(table, picks[kOperator][i]);
     bool corrects = tries[i] > 0;
     goals[0][i] = parents[0][i] = corrects ? last + i : traits.from_centre ? last + size : parents[0][i];
-    goals[1][i] = corrects ? kStay : traits.descends && is_first[0] ? kDifferential : picks[kOperator][i];
+    goals[1][i] = corrects ? kStay : traits.descends && has_no_model[0] ? kDifferential : picks[kOperator][i];
     in_pushed[i] = traits.from_centre ? centre_in_pushed[0] : picks[kSource][i] == kPushed;
     bool ignores = in_pushed[i] && pull_left[0] != 0;
     goals[2][i] = corrects || (!ignores && (picks[kProjects][i] == 1 || (traits.descends && projects)));

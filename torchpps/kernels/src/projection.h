@@ -316,13 +316,13 @@ void repair(Run& run, Rows<T> x, Rows<T> wanted, Rows<T> base, Rows<T> lower, Ro
       }
       T best = 0;
       Index chosen = -1;
-      for (Index operator_ = 0; operator_ < 2 * n; ++operator_) {
-        Index j = operator_ < n ? operator_ : operator_ - n;
-        T sign = operator_ < n ? 1 : -1;
-        bool has_room = operator_ < n ? own[j] + 1 <= upper[0][j] : own[j] - 1 >= lower[0][j];
-        if (!(T(relief[operator_]) > T(kLeastRelief)) || !has_room) continue;
+      for (Index move = 0; move < 2 * n; ++move) {
+        Index j = move < n ? move : move - n;
+        T sign = move < n ? 1 : -1;
+        bool has_room = move < n ? own[j] + 1 <= upper[0][j] : own[j] - 1 >= lower[0][j];
+        if (!(T(relief[move]) > T(kLeastRelief)) || !has_room) continue;
         T cost = at_least(2 * sign * (own[j] - wanted[point][j]) + 1, T(0)) + T(kLeastCost);
-        if (T merit = T(relief[operator_]) / cost; merit > best) best = merit, chosen = operator_;
+        if (T merit = T(relief[move]) / cost; merit > best) best = merit, chosen = move;
       }
       if (chosen < 0) break;
       T sign = chosen < n ? 1 : -1;

@@ -6,7 +6,9 @@
 namespace kernels {
 
 // As in streams.py, layout.py and operators.py of algorithms/auto/.
-enum Stream : Index { kBreeding, kCrossover, kTurns, kDescent, kSamples = 6, kCorrection = 9, kOfDifferential = 11, kItsCrossover };
+enum Stream : Index {
+  kBreeding, kCrossover, kTurns, kDescent, kSamples = 6, kCorrection = 9, kDifferentialStream = 11, kDifferentialCrossover
+};
 enum Decision { kOperator, kExplorerOperator, kSource, kProjects, kIsFar, kInLogs, kCorrects, kDecisions };
 constexpr Index kDifferential = 0, kStay = 9, kRandom = 12, kPushed = 1, kExploring = 2, kArchived = 3;
 
@@ -42,16 +44,7 @@ template <class T> void cross_over(const std::uint8_t* coins, T odds, const T* b
   }
 }
 
-// `count` rows of both sets' values from row `first` on, side by side.
-template <class T> Rows<T> joined(Run& run, Rows<T> one, Rows<T> other, Index first, Index count) {
-  require(one.size() == other.size());
-  Rows<T> both = run.rows<T>(count, one.size(1) + other.size(1));
-  for (Index k = 0; k < count; ++k)
-    std::copy_n(other[first + k].data, other.size(1), std::copy_n(one[first + k].data, one.size(1), both[k].data));
-  return both;
-}
-
-// What a proposal lacks has no entries.
+// An empty `claim`, `new_goals` or `tries` stands for None.
 template <class T>
 void grant_slots(Run&, Rows<T> x, Rows<Index> goals, Row<Index> owner, Rows<T> new_x, Index first,
                  Row<bool> claim, Rows<Index> new_goals, Index number, Row<Index> tries) {

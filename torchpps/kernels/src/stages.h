@@ -13,39 +13,23 @@ template <class T> class Contenders {
   Row<T> violation;
 
   Contenders(Run& run, Rows<T> parents, Rows<T> children, Row<T> epsilon)
-      : run_(run), parents_(parents), sorter_(run, parents.size(1)),
-        sizes_{parents.size(0) - 2, parents.size(1) + children.size(1)}, strides_{sizes_[1], 1} {
-    require(children.size(0) == parents.size(0));
-    f = rows(), violation = {{run.scratch<T>(sizes_[1]), sizes_ + 1, strides_ + 1}};
-    auto join = [&](Index k, T* into) {
-      into = std::copy_n(parents[k].data, parents.size(1), into);
-      std::copy_n(children[k].data, children.size(1), into);
-    };
-    for (Index k = 0; k < f.size(); ++k) join(k, f[k].data);
-    join(f.size() + 1, violation.data);
+      : f(joined(run, parents, children, 0, parents.size() - 2)),
+        violation{joined(run, parents, children, parents.size() - 1, 1)[0]}, run_(run), parents_(parents),
+        sorter_(run, parents.size(1)) {
     relaxed<T>(run, violation, epsilon, violation);
   }
-
-  // Scratch memory in the shape of `f`.
-  Rows<T> rows() { return {{run_.scratch<T>(sizes_[0] * sizes_[1]), sizes_, strides_}}; }
 
   void write_offsets(Index k, T ideal, bool normalize, T* into) {
     T *row = f[k].data, origin = at_most(ideal, largest<T>);
     T scale = normalize ? robust_scale_of(run_, sorter_, parents_[k], ideal) : 1;
-    for (Index i = 0; i < sizes_[1]; ++i) into[i] = (row[i] - origin) / scale;
+    for (Index i = 0; i < f.size(1); ++i) into[i] = (row[i] - origin) / scale;
   }
 
  private:
   Run& run_;
   Rows<T> parents_;
   Sorter<Key<T>> sorter_;
-  Index sizes_[2], strides_[2];
 };
-
-// Scratch memory for the index of each of `points`.
-template <class T> Row<Index> indices_for(Run& run, Rows<T> points) {
-  return {{run.scratch<Index>(points.size()), points.sizes, points.strides + 1}};
-}
 
 template <class T>
 void reallocate(Run& run, Rows<T> x, Rows<T> values, Rows<T> constraints, Rows<T> extras,
@@ -55,11 +39,11 @@ void reallocate(Run& run, Rows<T> x, Rows<T> values, Rows<T> constraints, Rows<T
                 Rows<T> new_constraints, Rows<T> new_extras) {
   Contenders<T> both(run, values, more_values, epsilon);
   ideal.expect(both.f.size(), 1), size_at.expect(new_x.size()), require(directions.strides[1] == 1);
-  Rows<T> offsets = both.rows();
+  Rows<T> offsets = run.rows<T>(both.f.size(), both.f.size(1));
   for (Index k = 0; k < both.f.size(); ++k)
     both.write_offsets(k, ideal[k][0], normalize, offsets[k].data);
   Shared<T, 2> flat{{directions.data, directions.sizes, directions.strides}};
-  Row<Index> chosen = indices_for(run, new_x);
+  Row<Index> chosen = run.row<Index>(new_x.size());
   select_by_region<T>(run, both.f, offsets, both.violation, flat, size_at, u_refill, chosen);
   take_from<T>(run, x, values, constraints, extras, more_x, more_values, more_constraints,
                more_extras, chosen, new_x, new_values, new_constraints, new_extras);
@@ -76,7 +60,7 @@ void box_survivors(Run& run, Rows<T> x, Rows<T> values, Rows<T> constraints, Row
     if (normalize) both.write_offsets(k, least_of(values[k].data, values.size(1)), true, row);
     for (Index i = 0; i < both.f.size(1); ++i) row[i] /= T(box_size);
   }
-  Row<Index> chosen = indices_for(run, new_x);
+  Row<Index> chosen = run.row<Index>(new_x.size());
   select_by_boxes<T>(run, both.f, both.violation, chosen);
   take_from<T>(run, x, values, constraints, extras, more_x, more_values, more_constraints,
                more_extras, chosen, new_x, new_values, new_constraints, new_extras);
@@ -90,8 +74,7 @@ void next_stage(Run& run, Rows<T> parents, Rows<T> children, Rows<T> ideal, Row<
                     Row<T> new_first, Row<T> rate, Shared<T, 4> longer) {
   Index objectives = parents.size(0) - 2, size = parents.size(1), missing = 0;
   require(children.size(0) == parents.size(0)), ideal.expect(objectives, 1);
-  const Index sizes[] = {objectives, 1}, strides[] = {1, 1};
-  Rows<T> nadir{{run.scratch<T>(objectives), sizes, strides}};
+  Rows<T> nadir = run.rows<T>(objectives, 1);
   for (Index k = 0; k < objectives; ++k) {
     new_ideal[k][0] = std::min(ideal[k][0], least_of(children[k].data, children.size(1)));
     nadir[k][0] = checked_worst(parents[k]);

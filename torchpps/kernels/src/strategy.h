@@ -6,6 +6,7 @@
 
 namespace kernels {
 
+// The numbers here and below are the constants of emitters/strategy.py, explorers.py and cma.py.
 template <class T> T earned_slots(T success, T explorer_share, T differential_share, Index archived,
                                   Index children, Index objectives) {
   T stalled = at_least((explorer_share - T(0.2)) * T(1 / (0.5 - 0.2)), T(0));
@@ -90,17 +91,17 @@ T lagrangian(Run& run, Row<T> value, T spread, Rows<T> g, const T* share, Rows<T
 
 template <class T>
 void adapt_strategy(
-    Run& run, Rows<T> mean, Rows<T> step, Rows<T> factor, Rows<T> path, Rows<T> weights, Rows<T> multipliers,
-    Rows<T> records, Rows<T> idle, Row<T> success, Rows<T> z, Rows<T> y, Row<T> outside, Rows<T> values,
+    Run& run, Rows<T> mean, Rows<T> step, Rows<T> factor, Rows<T> path, Rows<T> multipliers, Rows<T> records,
+    Rows<T> idle, Rows<T> weights, Row<T> success, Rows<T> z, Rows<T> y, Row<T> outside, Rows<T> values,
     Rows<T> constraints, Row<Index> owner, Index number, Index first, Row<T> gain, Rows<bool> is_equality,
     Shared<T, 2> recombinations, Shared<T, 2> adaptations, Shared<T, 2> scalars, Rows<T> new_mean,
     Rows<T> new_step, Rows<T> new_factor, Rows<T> new_path, Rows<T> new_multipliers, Rows<T> new_records,
-    Rows<T> new_idle, Row<T> new_success, Rows<T> now) {
+    Rows<T> new_idle, Row<T> new_success, Rows<T> moments) {
   constexpr Index kLeastSamples = 4;
   Index slots = z.size(), n = z.size(1), objectives = weights.size(), valid = 0;
   require(first + slots <= owner.size()), recombinations.expect(slots + 1, slots);
   Index count = std::count(owner.data + first, owner.data + first + slots, number);
-  now[0][0] = now[1][0] = std::numeric_limits<T>::quiet_NaN(), new_success[0] = success[0];
+  moments[0][0] = moments[1][0] = std::numeric_limits<T>::quiet_NaN(), new_success[0] = success[0];
   if (!count) {
     for (auto [from, to] : {std::pair{mean, new_mean}, {step, new_step}, {factor, new_factor}, {path, new_path},
                             {multipliers, new_multipliers}, {records, new_records}, {idle, new_idle}})
@@ -150,9 +151,9 @@ void adapt_strategy(
   T log_growth = at_most(step_rate * (length * T(1.0 / n) - 1), T(0.7));
   new_step[0][0] = step[0][0] * ((2 + log_growth) / (2 - log_growth));
 
-  if (count >= kLeastSamples) now[0][0] = level, now[1][0] = spread;
-  for (int k = 0; k < 2; ++k) new_records[k][0] = std::fmin(now[k][0], records[k][0]);
-  new_idle[0][0] = now[0][0] < records[0][0] || now[1][0] < records[1][0] ? 0 : idle[0][0] + 1;
+  if (count >= kLeastSamples) moments[0][0] = level, moments[1][0] = spread;
+  for (int k = 0; k < 2; ++k) new_records[k][0] = std::fmin(moments[k][0], records[k][0]);
+  new_idle[0][0] = moments[0][0] < records[0][0] || moments[1][0] < records[1][0] ? 0 : idle[0][0] + 1;
 }
 
 }  // namespace kernels

@@ -15,7 +15,7 @@ class Proposal(NamedTuple):
     Attributes:
         x: For the slots from `first` on, `(runs, points, variables)`.
         claim: Which of them each run wants evaluated. None for all.
-        goals: For `model_steps.py`, if it may move them.
+        goals: As in `model_steps.py`. With None, the points stay as they are.
         note: For the emitter's own `tell`.
         passes: The backward passes that the points need, each of which takes one of the last slots.
         loss: As in a `GradientRequest`.
@@ -31,21 +31,21 @@ class Proposal(NamedTuple):
 
 
 class Told(NamedTuple):
-    """A generation's outcome, for the emitter with this `number`. The `note` is its proposal's."""
+    """What became of a generation, for one `emitter`. The `note` is that of its proposal."""
 
     children: Points
     owner: Tensor  # The number of each slot's emitter, (runs, slots).
-    number: int
+    emitter: int
     note: Any
-    selection: Any  # That of `populations.py`. None for an emitter that does not compete.
+    outcome: Any  # That of `populations.py`. None for an emitter that does not compete.
 
     @property
     def is_own(self) -> Tensor:
-        return self.owner == self.number
+        return self.owner == self.emitter
 
 
 class Emitter(Protocol):
-    """A module that may read the whole search, but changes only its `own` field of the memory.
+    """A module that may read the whole search, and returns its `own` field of the memory.
 
     If it `COMPETES`, its points are offered to the subpopulations. If not, they measure something,
     and it is told of them before the selection.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpps.algorithms.auto import adaptation, explorers, operators, streams
 from torchpps.algorithms.auto.emitters.base import Proposal, Told
-from torchpps.algorithms.auto.layout import Decision, Layout
+from torchpps.algorithms.auto.layout import Decision, Goal, Layout
 from torchpps.algorithms.auto.memory import Breeding, Parents, Search
 from torchpps.algorithms.auto.operators import EXPLORING, PUSHED
 from torchpps.algorithms.auto.streams import Stream
@@ -25,7 +25,7 @@ class Origins(NamedTuple):
     """How each child was bred, `(runs, children)`."""
 
     picks: Tensor  # The option of each decision, (runs, decisions, children).
-    own: Tensor  # Its place in its subpopulation.
+    place: Tensor  # In its subpopulation.
     in_pushed: Tensor
     base_penalty: Tensor
 
@@ -41,7 +41,7 @@ def ask(search: Search, own: Breeding, parents: Parents) -> Proposal:
     x, goals, chosen, *origins = _bred(search, own, parents)
     if search.layout.orderings:
         base, mate = (take_rows(parents.points.x, chosen[:, role]) for role in (0, 1))
-        x = _with_orderings(x, base, mate, goals[:, 1], search.context)
+        x = _with_orderings(x, base, mate, goals[:, Goal.OPERATOR], search.context)
     return Proposal(x, goals=goals, note=Origins(*origins))
 
 
@@ -63,15 +63,15 @@ def _bred(search: Search, own: Breeding, parents: Parents) -> tuple[Tensor, ...]
         picks[:, Decision.IS_FAR],
         layout.weights.mating_pools,
     )
-    chosen = operators.choose_parents(u_parents, *mating, memory.fitness, search.archived)
+    chosen = operators.choose_parents(u_parents, *mating, memory.fitness, search.archive_size)
 
     operator, corrects = picks[:, Decision.OPERATOR], own.tries > 0
-    traits = operators.traits_of(layout.table, operator)
+    traits = operators.traits_of(layout.operator_traits, operator)
     from_centre, descends = traits.from_centre > 0, traits.descends > 0
     last_try = torch.arange(parents.last, parents.centre, device=chosen.device)
     base = torch.where(corrects, last_try, chosen[:, 0].masked_fill(from_centre, parents.centre))
     chosen[:, 0] = base
-    operator = operator.masked_fill(descends & estimate.is_first, operators.DIFFERENTIAL)
+    operator = operator.masked_fill(descends & estimate.has_no_model, operators.DIFFERENTIAL)
     operator = operator.masked_fill(corrects, operators.STAY)
     in_pushed = estimate.in_pushed.where(from_centre, picks[:, Decision.SOURCE] == PUSHED)
     ignores = in_pushed & (memory.pushed.pull_left != 0)
@@ -88,7 +88,7 @@ def _bred(search: Search, own: Breeding, parents: Parents) -> tuple[Tensor, ...]
         chosen,
         operator,
         picks[:, Decision.IN_LOGS],
-        layout.table,
+        layout.operator_traits,
         *draws,
         *limits,
     )
@@ -121,7 +121,7 @@ def tell(search: Search, own: Breeding, told: Told) -> Breeding:
         search.layout,
         told.children,
         told.note.picks,
-        told.selection.gain,
+        told.outcome.gain,
     )
     is_own, explores, exploring = told.is_own, picks[:, Decision.SOURCE] == EXPLORING, own.explorers
     if layout.explores:
@@ -140,13 +140,15 @@ def _next_tries(search: Search, own: Breeding, told: Told) -> Tensor:
     (u,) = streams.uniforms(Stream.CORRECTION, search.context, [size])
     starts = (
         u < 2 * own.credit.shares[:, Decision.CORRECTS, 1:2]
-    ) & ~search.memory.probes.estimate.is_first
+    ) & ~search.memory.probes.estimate.has_no_model
     starts = starts & (~origins.in_pushed | (origins.picks[:, Decision.PROJECTS] == 1))
     goes_on = penalty < _CORRECTION_PROGRESS * origins.base_penalty
     goes_on = (goes_on & (own.tries < _MOST_CORRECTIONS)).where(own.tries > 0, starts)
     # Of the other emitters' slots only a few may be held for corrections, or they would starve.
-    is_late = torch.arange(size, device=u.device) >= search.layout.samples.stop - _HELD_FOR_OTHERS
-    is_wanted = told.selection.is_promising & (told.is_own | is_late)
+    is_late = (
+        torch.arange(size, device=u.device) >= search.layout.strategy_slots.stop - _HELD_FOR_OTHERS
+    )
+    is_wanted = told.outcome.is_promising & (told.is_own | is_late)
     return (own.tries + 1) * (goes_on & is_wanted & (penalty > 0) & (penalty < torch.inf))
 
 

@@ -69,7 +69,7 @@ def _current_to_best(search: Search, population: Tensor, first: int) -> tuple[Te
 
     # Projected early on, the population would settle in the first feasible basin.
     odds = context.progress * memory.breeding.credit.shares[:, Decision.PROJECTS, 1:2]
-    enforces = (u_project < odds) & ~memory.probes.estimate.is_first
+    enforces = (u_project < odds) & ~memory.probes.estimate.has_no_model
     goals = first + current, torch.full_like(current, operators.DIFFERENTIAL), enforces
     return x.where(claim[..., None], 0.0), claim, torch.stack(goals, 1) * claim[:, None]
 

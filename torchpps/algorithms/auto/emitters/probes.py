@@ -30,7 +30,7 @@ def ask(search: Search, own: Linearization, parents: Parents) -> Proposal:
     layout, estimate = search.layout, own.estimate
     if search.phase.jacobian.begins:
         u_on, *u = streams.uniforms(Stream.CENTRE, search.context, [1] * 5)
-        is_on = (u_on < _share_of_estimates(search)) | estimate.is_first
+        is_on = (u_on < _share_of_estimates(search)) | estimate.has_no_model
         skipped = estimate._replace(is_on=is_on)
         estimate = updated_where(is_on, lambda: _begun(search, skipped, parents, *u), skipped)
     if layout.schedule.uses_autograd:
@@ -55,8 +55,10 @@ def tell(search: Search, own: Linearization, told: Told) -> Linearization:
             estimate = jacobian.with_gradients(begun, told.children, context.gradients[:, 0])
         if not search.phase.jacobian.ends:
             return Linearization(estimate, own.models)
-        kept = models.with_newest(own.models, _model(estimate, context), estimate.is_first)
-        return Linearization(estimate._replace(is_first=torch.zeros_like(estimate.is_first)), kept)
+        kept = models.with_newest(own.models, _model(estimate, context), estimate.has_no_model)
+        return Linearization(
+            estimate._replace(has_no_model=torch.zeros_like(estimate.has_no_model)), kept
+        )
 
     return updated_where(begun.is_on, measured, Linearization(begun, own.models))
 
@@ -71,10 +73,13 @@ def _share_of_estimates(search: Search) -> Tensor | int:
     if search.layout.schedule.uses_autograd:
         return 1
     gains = search.memory.breeding.credit.gains
-    by_operator, descends = gains[:, Decision.OPERATOR], Traits(*search.layout.table.T).descends
+    by_operator, descends = (
+        gains[:, Decision.OPERATOR],
+        Traits(*search.layout.operator_traits.T).descends,
+    )
     by_models = (by_operator * descends).sum(1, keepdim=True) + gains[:, Decision.CORRECTS, 1:2]
     share = _SHARE_PER_GAIN * by_models / (by_operator.sum(1, keepdim=True) + 1e-9)
-    share = share.clamp(_LEAST_SHARE, 1).masked_fill(search.archived == 0, 1)
+    share = share.clamp(_LEAST_SHARE, 1).masked_fill(search.archive_size == 0, 1)
     return share * (1 - search.memory.allowance.share)
 
 
@@ -91,9 +96,11 @@ def _begun(
 
     in_pushed = (
         u_source < bred.credit.shares[:, Decision.SOURCE, PUSHED, None]
-    ) & ~estimate.is_first
-    centre = parents.archived + place_in(search.archive, search.archived)
-    centre = centre.where(search.archived > 0, search.population.penalty.argmin(1, keepdim=True))
+    ) & ~estimate.has_no_model
+    centre = parents.archived + place_in(search.archive, search.archive_size)
+    centre = centre.where(
+        search.archive_size > 0, search.population.penalty.argmin(1, keepdim=True)
+    )
     pushed = parents.pushed + place_in(search.memory.pushed.members, task.children)
     centre = pushed.where(in_pushed, centre)
     if task.constraints:  # The children that await correction are close to the boundary.

@@ -37,20 +37,23 @@ def init(members: Points, context: Context[Layout]) -> Sampler:
 
 def ask(search: Search, own: Sampler, parents: Parents) -> Proposal:
     claim, x, *samples = _sampled(search, own)
-    return Proposal(x, search.layout.samples.start, claim, note=cma.Samples(*samples))
+    return Proposal(x, search.layout.strategy_slots.start, claim, note=cma.Samples(*samples))
 
 
 @fused(adapting.sample_strategy)
 def _sampled(search: Search, own: Sampler) -> tuple[Tensor, ...]:
     """The claim, the points and the fields of their `Samples`. All are 0 while it is paused."""
-    context, slots = search.context, search.layout.samples.stop - search.layout.samples.start
+    context, slots = (
+        search.context,
+        search.layout.strategy_slots.stop - search.layout.strategy_slots.start,
+    )
     (u,) = streams.uniforms(Stream.SAMPLES, context, [slots * search.layout.task.variables])
     x, samples = cma.sample(own.strategy, u.view(len(u), slots, -1), search.box)
     if search.layout.task.has_integers:
         x = x.round().where(context.is_integer, x)
     claim = torch.arange(slots, 0, -1, device=u.device) <= _earned_slots(search, own.success)
     # Once the front is full and the strategy gains little, it is only tried now and then.
-    is_full = search.archived >= max(search.archive.x.shape[1], 2)
+    is_full = search.archive_size >= max(search.archive.x.shape[1], 2)
     is_tried = generation_of(context) % _TRIAL_PERIOD < _TRIAL_LENGTH
     is_paused, drawn = is_full & (own.success < _LEAST_SUCCESS) & ~is_tried, (claim, x, *samples)
     return where_runs(is_paused, map_tensors(torch.zeros_like, drawn), drawn)
@@ -61,20 +64,22 @@ def _earned_slots(search: Search, success: Tensor) -> Tensor:
     memory, size = search.memory, search.context.children
     stalled = explorers.stalled(memory.breeding.explorers)
     # Until a front has formed, the problem is much like one with a single objective.
-    frontless = (1 - search.archived.to(stalled.dtype) * (1 / size)).clamp(min=0)
+    frontless = (1 - search.archive_size.to(stalled.dtype) * (1 / size)).clamp(min=0)
     least = _LEAST_SHARE + stalled * (_STALLED_SHARE + _FRONTLESS_SHARE * frontless)
     if search.layout.task.objectives == 1:  # The subpopulation's small gains hide that it is slow.
-        least = least.masked_fill(search.archived > 0, _SINGLE_OBJECTIVE_SHARE)
+        least = least.masked_fill(search.archive_size > 0, _SINGLE_OBJECTIVE_SHARE)
     most = _MOST_SHARE + (_MOST_FRONTLESS_SHARE - _MOST_SHARE) * frontless
     return (success.clamp(least, most) * size * (1 - memory.allowance.share)).clamp(_LEAST_SAMPLES)
 
 
 def tell(search: Search, own: Sampler, told: Told) -> Sampler:
-    (strategy, success), now = _adapted(search, own, told)
+    (strategy, success), moments = _adapted(search, own, told)
 
     def restarted() -> cma.Strategy:
-        known = told.selection.members, search.archive, search.box
-        return cma.restarted(strategy, now, *known, _for_a_start(Stream.RESTART, search.context))
+        known = told.outcome.members, search.archive, search.box
+        return cma.restarted(
+            strategy, moments, *known, _for_a_start(Stream.RESTART, search.context)
+        )
 
     if search.phase.reallocates:
         strategy = updated_where(told.is_own.any(1), restarted, strategy)
@@ -84,16 +89,16 @@ def tell(search: Search, own: Sampler, told: Told) -> Sampler:
 @fused(adapting.adapt_strategy)
 def _adapted(search: Search, own: Sampler, told: Told) -> tuple[Sampler, Tensor]:
     """Also the mean and the spread of the samples' weighted sums."""
-    slots, children, is_own = search.layout.samples, told.children, told.is_own
+    slots, children, is_own = search.layout.strategy_slots, told.children, told.is_own
     values = children.values[..., slots], children.constraints[:, slots], is_own[:, slots]
-    strategy, now = cma.after(
+    strategy, moments = cma.after(
         own.strategy, told.note, *values, search.context.is_equality, search.layout.rates
     )
-    gain = told.selection.constrained_gain
+    gain = told.outcome.constrained_gain
     part, total = ordered_sum(gain * is_own), ordered_sum(gain)
     success = _SUCCESS_DECAY * own.success + (1 - _SUCCESS_DECAY) * (part / total)
     adapted = Sampler(strategy, success.where(total > 0, own.success))
-    return where_runs(is_own.any(1), adapted, own), now
+    return where_runs(is_own.any(1), adapted, own), moments
 
 
 def _for_a_start(stream: Stream, context: Context[Layout]) -> Tensor:

@@ -46,15 +46,21 @@ def init(first: Points, context: Context[Layout]) -> Iterates:
     return Iterates(x, zeros, zeros, zeros[..., 0] + 1, scale, zeros[:, :1, :1])
 
 
+class WeightedSums(NamedTuple):
+    """The loss of each iterate. As a tuple of tensors, it can be stacked and replayed."""
+
+    of_objectives: Tensor
+    of_penalty: Tensor
+
+    def __call__(self, state: State, note: Any, points: Points, context: Context) -> Tensor:
+        # The copies are ordinary tensors, which autograd may save.
+        of_objectives, of_penalty = self.of_objectives.clone(), self.of_penalty.clone()
+        return sum_rows(points.f * of_objectives) + of_penalty * points.penalty
+
+
 def ask(search: Search, iterates: Iterates, parents: Parents) -> Proposal:
-    weights = search.layout.iterate_weights / iterates.scale, iterates.penalty_weight
-    return Proposal(iterates.x, note=weights, passes=iterates.x.shape[1], loss=_loss)
-
-
-def _loss(state: State, plan: Any, points: Points, context: Context) -> Tensor:
-    # The copies are ordinary tensors, which autograd may save.
-    of_objectives, of_penalty = (each.clone() for each in plan.notes["descent"])
-    return sum_rows(points.f * of_objectives) + of_penalty * points.penalty
+    loss = WeightedSums(search.layout.iterate_weights / iterates.scale, iterates.penalty_weight)
+    return Proposal(iterates.x, passes=iterates.x.shape[1], loss=loss)  # type: ignore[arg-type]
 
 
 def tell(search: Search, iterates: Iterates, told: Told) -> Iterates:
@@ -62,8 +68,9 @@ def tell(search: Search, iterates: Iterates, told: Told) -> Iterates:
 
     The next descent starts from evenly spaced members of the constrained subpopulation.
     """
-    context, box, known = search.context, search.box, told.selection.members
-    assert context.gradients is not None
+    context, box, known = search.context, search.box, told.outcome.members
+    if context.gradients is None:  # A subclass has bred the children.
+        return iterates
     # One generation of each cycle estimates a Jacobian instead.
     steps = context.generations * (RARE_CYCLE - 1) // RARE_CYCLE
     length = min(_LONGEST_DESCENT, steps)
