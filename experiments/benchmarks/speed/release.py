@@ -24,6 +24,7 @@ ALGORITHMS = ("pps-m2m", "ccmo", "imtcmo", "pps-auto")
 # Releases stay here between runs, so that their kernels are compiled once.
 CACHE = checkout.ROOT / "runs" / "releases"
 _WARM_UP_GENERATIONS = 20
+_SMALL_BUDGET = 599  # The largest that 6a82ede left wholly to the surrogate.
 
 
 class CannotTime(Exception):
@@ -36,7 +37,7 @@ def against_release(job: Job, repeats: int, commit: str, algorithms: Sequence[st
         trials = {}
         for each in jobs:
             for side, seconds in enumerate((released, today)):
-                seconds(replace(each, generations=_WARM_UP_GENERATIONS))
+                seconds(replace(each, generations=_WARM_UP_GENERATIONS, small_budget=0))
                 trials[each, side] = partial(seconds, each)
         samples = timing.interleaved(trials, repeats)
     method = (
@@ -84,6 +85,10 @@ def jobs_for(job: Job, algorithms: Sequence[str]) -> list[Job]:
         if name == "pps-m2m":
             own = itertools.product(FUNCTIONS, (1, job.seeds))
             jobs += [replace(job, problem=p, seeds=s, cores=1) for p, s in own]
+        if name == "pps-auto":
+            alone = replace(job, algorithm=name, seeds=1, cores=1)
+            jobs += [replace(alone, problem=p) for p in FUNCTIONS]
+            jobs.append(replace(alone, small_budget=_SMALL_BUDGET))
     return list(dict.fromkeys(jobs))
 
 
@@ -94,8 +99,9 @@ def summary(samples: Mapping[Job, tuple[Sequence[float], Sequence[float]]], comm
         before, now = median(released), median(today)
         ratios = [old / new for old, new in zip(released, today, strict=True)]
         spread = f"{min(ratios):.3g} to {max(ratios):.3g}"
+        problem = job.problem + f", {job.small_budget} evaluations" * bool(job.small_budget)
         rows.append(
-            (job.algorithm, job.problem, job.seeds, job.cores, before, now, before / now, spread)
+            (job.algorithm, problem, job.seeds, job.cores, before, now, before / now, spread)
         )
     times = [f"Seconds of {commit}", "Seconds today", f"Speed over {commit}'s", "Range"]
     return markdown.table(["Algorithm", "Problem", "Seeds", "Threads", *times], rows)

@@ -35,7 +35,7 @@ def run(job: dict[str, Any]) -> dict[str, Any]:
     torch.set_num_threads(job["cores"])
     problem = problem_of(job)
     algorithm = named[0](population=job["population"])
-    budget = job["population"] * job["generations"]
+    budget = job["small_budget"] or job["population"] * job["generations"]
     started = time.perf_counter()
     result = tp.minimize(problem, algorithm, seeds=job["seeds"], evaluations=budget, device="cpu")
     seconds = time.perf_counter() - started

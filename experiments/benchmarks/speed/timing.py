@@ -33,6 +33,7 @@ class Job:
     device: str = "cpu"
     cores: int = 2
     instances: int = 1000  # Only for the section on instances.
+    small_budget: int = 0  # Only against a release, where it replaces that of the generations.
 
     def arguments(self) -> dict[str, Any]:
         return {
