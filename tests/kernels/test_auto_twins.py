@@ -1,5 +1,8 @@
 """The kernels of pps-auto give exactly what their tensor ops give."""
 
+import functools
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +13,7 @@ import torchpps as tp
 from tests.helpers import assert_same_results
 from tests.kernels.twins import (
     RUNS,
+    Maker,
     assert_twins,
     makers,
     needs_kernels,
@@ -18,6 +22,8 @@ from tests.kernels.twins import (
 from torchpps import kernels
 from torchpps.algorithms.auto import budget, operators, scheduler
 from torchpps.ops import archive, products, projection
+from torchpps.ops.archive import member_count
+from torchpps.ops.points import invalid_where
 from torchpps.ops.variation import Box, clip
 
 pytestmark = [needs_kernels, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
@@ -77,6 +83,47 @@ def test_every_step_of_a_run(objectives, constraints, integers, dtype, monkeypat
     problem = awkward_problem(objectives, constraints, integers)
     algorithm = tp.PPSAuto(population=12, batch_size=21, surrogate=False)
     tp.minimize(problem, algorithm, seeds=3, evaluations=2500, dtype=dtype, device="cpu")
+
+
+@functools.cache
+def arguments_of_a_late_tell():
+    algorithm = tp.PPSAuto(population=30, batch_size=60, surrogate=False)
+    with mock.patch.object(scheduler, "tell", side_effect=scheduler.tell) as tell:
+        problem = awkward_problem(2, ["le"], [])
+        tp.minimize(problem, algorithm, seeds=RUNS, evaluations=3000, device="cpu")
+    return tell.call_args.args
+
+
+@pytest.mark.parametrize("generations", [130, 400, 1000, 20_000])
+def test_the_schedules_of_long_runs(generations):
+    """The kernels repeat the ops' constants, of which a short run meets only some."""
+    state, plan, children, context = arguments_of_a_late_tell()
+    make, memory = Maker(generations, context.lower.dtype, 0), state.memory
+    far_behind = state.population.values.clone()
+    far_behind[:, :2, ::12] += 50
+    state = state._replace(population=state.population._replace(values=far_behind))
+    for generation in (2, 9, 10, 60, 125, 128, 330, 360, 600, 801):
+        context = context._replace(
+            generations=generations,
+            progress=torch.tensor(generation % generations / generations, dtype=make.dtype),
+        )
+        pushed = memory.pushed._replace(
+            pull_left=(make.indices(3, 1) * 3 - 4).clamp(min=-1).to(make.dtype),
+            improvement=torch.tensor([[8e-4], [0], [1]], dtype=make.dtype) / (0.9 * generation),
+        )
+        explorers = memory.breeding.explorers._replace(share=0.2 + 0.3 * make.uniform(1))
+        breeding = memory.breeding._replace(explorers=explorers)
+        strategy = memory.strategy._replace(success=make.uniform(1) ** 3)
+        archive = invalid_where(state.archive, torch.arange(30) >= make.indices(45, 1))
+        now = state._replace(
+            archive=archive,
+            memory=memory._replace(pushed=pushed, breeding=breeding, strategy=strategy),
+        )
+        assert_twins(scheduler.ask, now, context)
+        plan = plan._replace(archive_size=member_count(archive))
+        # With every child invalid the pushed subpopulation gains nothing, and may settle.
+        for offered in (children, invalid_where(children, plan.owner >= -1)):
+            assert_twins(scheduler.tell, now, plan, offered, context)
 
 
 @given(makers, sizes, sizes, st.sampled_from([1, 2, 3, 5]))
