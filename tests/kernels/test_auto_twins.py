@@ -72,8 +72,6 @@ def awkward_problem(objectives, constraints, integers):
     ],
 )
 def test_every_step_of_a_run(objectives, constraints, integers, dtype, monkeypatch):
-    """The states of a real run reach the switch, restarts, pauses and corrections."""
-
     def compared(step):
         return lambda *arguments: assert_twins(step, *arguments) or step(*arguments)
 
@@ -112,6 +110,7 @@ def test_the_schedules_of_long_runs(generations):
             improvement=torch.tensor([[8e-4], [0], [1]], dtype=make.dtype) / (0.9 * generation),
         )
         explorers = memory.breeding.explorers._replace(share=0.2 + 0.3 * make.uniform(1))
+        explorers = explorers._replace(age=2 * explorers.restart_age * make.uniform(1))
         breeding = memory.breeding._replace(explorers=explorers)
         strategy = memory.strategy._replace(success=make.uniform(1) ** 3)
         archive = invalid_where(state.archive, torch.arange(30) >= make.indices(45, 1))

@@ -8,7 +8,6 @@ from torchpps.algorithms.base import Algorithm
 from torchpps.ops import random, variation
 from torchpps.ops.points import Points, contenders, take, take_from
 from torchpps.ops.strength import select_by_strength
-from torchpps.ops.variation import bounded_mutation
 from torchpps.toolkit.context import Context, box_of
 from torchpps.toolkit.parameters import parameter
 
@@ -53,4 +52,4 @@ def _enforced(violation: Tensor, is_unconstrained: bool) -> Tensor:
 def mutated(children: Tensor, context: Context) -> Tensor:
     sites = variation.mutation_draws(*children.shape[1:])
     u_site, u_step = random.uniforms(context.key, [sites, sites], children.dtype, _MUTATION)
-    return bounded_mutation(children, u_site, u_step, box_of(context))
+    return variation.bounded_mutation(children, u_site, u_step, box_of(context))

@@ -76,10 +76,8 @@ def select_subpopulations(search: Any, children: Any, origins: Any) -> tuple[Any
     bred = memory.breeding.explorers.points.values, origins.place, origins.in_pushed
     clock = context.key, context.progress, context.generations
     rules = *weights.subproblems, *weights.tree, float(weights.slack), search.layout.pushes
-    holders, stage = (
-        (empty(int64, runs, size), empty(int64, runs, size)),
-        [*map(empty_like, pushed[1:])],
-    )
+    holders = empty(int64, runs, size), empty(int64, runs, size)
+    stage = [*map(empty_like, pushed[1:])]
     gains = empty(dtype, runs, size), empty(dtype, runs, size), empty(torch.bool, runs, size)
     outcome, old = (empty_like(memory.fitness), *gains), (pushed.members.values, *pushed[1:])
     call("select_subpopulations", *sets, *bred, *clock, *rules, *old, *holders, *stage, *outcome)

@@ -16,7 +16,7 @@ from torchpps.surrogate.process import Joint, Prediction, Process
 from torchpps.surrogate.refinement import Goals
 
 _LEAST_STARTS, _MOST_STARTS = 16, 128
-# Each for a run, whose time adds up over many batches, and for a single batch by hand.
+# The first of each pair is for a run, whose batches must be quick. The second is for `suggest`.
 _STARTS_A_POINT, _MOST_TO_SCORE = (3, 4), (64, 320)
 CANDIDATES_A_START = 12
 _MOST_TO_LIST = 2048  # A domain of so few points is searched whole.

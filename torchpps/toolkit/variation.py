@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchpps.ops import variation as operators
 from torchpps.ops.points import take_rows
-from torchpps.ops.variation import bounded_mutation
 from torchpps.toolkit.context import Context, box_of
 from torchpps.toolkit.randomness import Random
 from torchpps.validation import unknown_name
@@ -45,7 +44,7 @@ def breed(
     else:
         children = b.sub_(take_rows(x, parents[2])).mul_(0.5).add_(a)
     u_site, u_step = random.uniform(2, operators.mutation_draws(*a.shape[1:])).unbind(1)
-    return bounded_mutation(children, u_site, u_step, box_of(context))
+    return operators.bounded_mutation(children, u_site, u_step, box_of(context))
 
 
 def sbx(first: Tensor, second: Tensor, random: Random, *, index: float = 20) -> Tensor:

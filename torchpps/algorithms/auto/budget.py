@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchpps.algorithms.config import Task
-from torchpps.ops.archive import member_count
 from torchpps.ops.points import Points
 from torchpps.toolkit.context import Context
 
@@ -57,17 +56,22 @@ def start(first: Points, most: float) -> Allowance:
 
 
 def after(
-    allowance: Allowance, own: Points, main: Points, archive: Points, context: Context
+    allowance: Allowance,
+    own: Points,
+    main: Points,
+    archive_size: Tensor,
+    capacity: int,
+    context: Context,
 ) -> Allowance:
     """A cycle of generations later. Until a front has formed, its `own` population counts too."""
     most, elapsed = context.layout.most_differential, context.layout.schedule.cycle
     decay = math.exp(-elapsed / (_HORIZON * context.generations))
     of_own = _drifted(allowance.own, own, decay)
     of_main = _drifted(allowance.main, main, decay)
-    members, drift = member_count(archive), of_main.recent / _FULL_MAIN_DRIFT
-    has_formed = members >= min(archive.x.shape[1], _FORMED)
+    drift = of_main.recent / _FULL_MAIN_DRIFT
+    has_formed = archive_size >= min(capacity, _FORMED)
     drift = drift.where(has_formed, drift.maximum(of_own.recent / _FULL_OWN_DRIFT))
-    earned = drift.clamp(0, 1).square().masked_fill(members == 0, 1)
+    earned = drift.clamp(0, 1).square().masked_fill(archive_size == 0, 1)
     kept = _SHARE_DECAY**elapsed
     return Allowance(kept * allowance.share + (1 - kept) * most * earned, of_own, of_main)
 

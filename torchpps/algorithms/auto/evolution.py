@@ -28,7 +28,7 @@ def init(first: Points, context: Context[Layout]) -> tuple[Points, Memory]:
 def ask(
     state: State[Memory], context: Context[Layout]
 ) -> tuple[Tensor | GradientRequest, scheduler.Plan | None]:
-    if phase_in(context).emitters:
+    if phase_in(context).searches:
         return scheduler.ask(state, context)
     return repeats.candidates(state.memory.repeats, state.population, context), None
 
@@ -36,7 +36,7 @@ def ask(
 def tell(
     state: State[Memory], plan: scheduler.Plan | None, children: Points, context: Context[Layout]
 ) -> tuple[Points, Memory]:
-    if not phase_in(context).emitters:
+    if not phase_in(context).searches:
         own = state.memory.repeats
         own = own._replace(averages=noise.measured(own.averages, children))
         return state.population, state.memory._replace(repeats=own)

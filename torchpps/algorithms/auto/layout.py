@@ -56,6 +56,10 @@ class Phase(NamedTuple):
     reallocates: bool  # Whether the budget is shared out anew, and CMA-ES may restart.
     regresses: bool = False  # The first generation after a noisy problem's search does.
 
+    @property
+    def searches(self) -> bool:
+        return bool(self.emitters)
+
 
 class Layout(NamedTuple):
     """The sizes and tables that are fixed for a run."""

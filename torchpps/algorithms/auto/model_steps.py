@@ -70,10 +70,8 @@ def _linearized(search: Search, goals: Tensor, parents: Points) -> tuple[Tensor,
     """
     context, (estimate, models) = search.context, search.memory.probes
     objectives, equalities = search.layout.task.objectives, search.layout.task.equalities
-    base, traits = (
-        take(parents, goals[:, Goal.BASE]),
-        traits_of(search.layout.operator_traits, goals[:, Goal.OPERATOR]),
-    )
+    base = take(parents, goals[:, Goal.BASE])
+    traits = traits_of(search.layout.operator_traits, goals[:, Goal.OPERATOR])
     enforces, corrects = goals[:, Goal.ENFORCES].to(base.x.dtype), search.memory.breeding.tries > 0
     model = nearest_model(base.x, models.centre, models.scale) * (enforces + traits.descends > 0)
     own, inside = take_rows(models.own, model), _ROUNDING_MARGIN[base.x.dtype]

@@ -66,11 +66,10 @@ def all_alike(model: Models, task: Task) -> Models:
     return Models(*(torch.cat([part] * count_for(task), dim=1) for part in model))
 
 
-def with_newest(models: Models, newest: Models, has_no_model: Tensor) -> Models:
+def with_newest(models: Models, newest: Models, has_no_model: Tensor, task: Task) -> Models:
     """The newest model leads, and the oldest is dropped. A run's first takes every place."""
     shifted = (torch.cat([new, old[:, :-1]], 1) for new, old in zip(newest, models, strict=True))
-    copies = (new.expand_as(old).contiguous() for new, old in zip(newest, models, strict=True))
-    return where_runs(has_no_model, Models(*copies), Models(*shifted))
+    return where_runs(has_no_model, all_alike(newest, task), Models(*shifted))
 
 
 def nearest_model(x: Tensor, centres: Tensor, scales: Tensor) -> Tensor:

@@ -50,8 +50,6 @@ def due(count: int, context: Context) -> Tensor:
 
 def refreshed(members: Points, children: Points, context: Context) -> Points:
     """`members` with those that are `due` replaced by the last `children`, their new values."""
-    if not context.layout.repeats:
-        return members
     (runs, size, _), places = members.x.shape, due(context.layout.repeats, context)
     slots = torch.arange(size, device=places.device)
     index = slots.index_copy(0, places, slots[size - len(places) :] + size)

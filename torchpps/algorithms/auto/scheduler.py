@@ -110,26 +110,27 @@ def tell(
     if context.injected is not None:
         owner = owner.masked_fill(context.injected, _NO_OWNER)
 
-    def states(search: Search, names: list[str], points: Points, outcome: Any) -> dict[str, Any]:
-        told = {
-            name: Told(points, owner, NUMBERS[name], plan.notes[name], outcome) for name in names
-        }
-        return {n: EMITTERS[n].tell(search, getattr(search.memory, n), told[n]) for n in names}
+    if search.layout.repeats:  # Members that were evaluated again compete with their new values.
+        search = search._replace(population=noise.refreshed(search.population, children, context))
 
-    if not_competing := [name for name in plan.notes if not EMITTERS[name].COMPETES]:
-        memory = search.memory._replace(**states(search, not_competing, children, None))
-        # Members that were evaluated again compete with their new values.
-        members = noise.refreshed(search.population, children, context)
-        search = search._replace(population=members, memory=memory)
-        for name in not_competing:
+    def next_state(search: Search, name: str, points: Points, outcome: Any = None) -> Any:
+        told = Told(points, owner, NUMBERS[name], plan.notes[name], outcome)
+        return EMITTERS[name].tell(search, getattr(search.memory, name), told)
+
+    competing = [name for name in plan.notes if EMITTERS[name].COMPETES]
+    for name in plan.notes:
+        if name not in competing:
+            own = next_state(search, name, children)
+            search = search._replace(memory=search.memory._replace(**{name: own}))
             offered = invalid_where(offered, owner == NUMBERS[name])
 
     outcome = populations.select(search, offered, plan.notes["breeding"])
-    competing = states(search, [n for n in plan.notes if n not in not_competing], offered, outcome)
-    memory = search.memory._replace(pushed=outcome.pushed, fitness=outcome.fitness, **competing)
+    states = {name: next_state(search, name, offered, outcome) for name in competing}
+    memory = search.memory._replace(pushed=outcome.pushed, fitness=outcome.fitness, **states)
     if search.phase.reallocates and memory.differential:
-        sets = memory.differential.points, outcome.members, search.archive
-        memory = memory._replace(allowance=budget.after(memory.allowance, *sets, context))
+        sets = memory.differential.points, outcome.members
+        sizes = search.archive_size, search.archive.x.shape[1]
+        memory = memory._replace(allowance=budget.after(memory.allowance, *sets, *sizes, context))
     return outcome.members, memory
 
 

@@ -43,11 +43,11 @@ void learn_from_children(
     Rows<T> explorers, Row<T> improvement, Row<T> age, Row<T> restart_age, Row<Index> tries,
     Rows<T> gains, Rows<T> uses, Rows<T> shares, Row<Index> kept, Rows<T> kept_values, Row<T> share,
     Row<T> new_improvement, Row<T> new_age, Row<T> new_restart_age, Row<Index> new_tries) {
-  constexpr double kLeastShare = 0.2, kMostShare = 0.5, kHalfStalled = 0.1, kWarmUp = 10, kProgress = 0.7;
+  constexpr double kHalfStalled = 0.1, kWarmUp = 10, kProgress = 0.7;
   constexpr Index kMostCorrections = 6, kHeldForOthers = 2;
   Index size = owner.size(), rows = children.size(), theirs = 0;
   children.expect(rows, size), explorers.expect(rows, size), picks.expect(kDecisions, size);
-  Rows<T> both = joined(run, explorers, children, 0, rows), f = run.rows<T>(rows - 2, 2 * size);
+  Rows<T> both = joined(run, explorers, children, 0, rows);
   T* counts = run.scratch<T>(size);
   for (Index i = 0; i < size; ++i) {
     bool is_own = owner[i] == number, explores = picks[kSource][i] == kExploring;
@@ -56,7 +56,8 @@ void learn_from_children(
   }
   credit_options(run, old_gains, old_uses, floors, offered, spare, picks, reward, counts, gains, uses, shares);
 
-  f.data = both.data;
+  const Index of_objectives[] = {rows - 2, 2 * size};
+  Rows<T> f{{both.data, of_objectives, both.strides}};
   survivors(run, f, Row<T>{both[rows - 1]}, true, kept);
   T older = age[0] + T(theirs) * T(1.0 / size);
   bool restarts = older > restart_age[0];
@@ -64,7 +65,8 @@ void learn_from_children(
     for (Index i = 0; i < size; ++i) kept_values[k][i] = restarts ? infinity<T> : both[k][kept[i]];
   new_improvement[0] = running_mean(improvement[0], gain);
   T projected = new_improvement[0] * (*progress.data * T(generations) + T(kWarmUp));
-  share[0] = T(kLeastShare) + T((kMostShare - kLeastShare) * kHalfStalled) * (1 / (projected + T(kHalfStalled)));
+  share[0] = T(kLeastExplorerShare) +
+             T((kMostExplorerShare - kLeastExplorerShare) * kHalfStalled) * (1 / (projected + T(kHalfStalled)));
   new_age[0] = restarts ? 0 : older, new_restart_age[0] = restart_age[0] * (1 + restarts);
 
   View<T, 1> u = Uniforms<T>{run, key_of_stream(key, kCorrection)}(1, size)[0], penalty = children[rows - 1];

@@ -11,6 +11,7 @@ enum Stream : Index {
 };
 enum Decision { kOperator, kExplorerOperator, kSource, kProjects, kIsFar, kInLogs, kCorrects, kDecisions };
 constexpr Index kDifferential = 0, kStay = 9, kRandom = 12, kPushed = 1, kExploring = 2, kArchived = 3;
+constexpr double kLeastExplorerShare = 0.2, kMostExplorerShare = 0.5;  // As in explorers.py.
 
 inline Index key_of_stream(Row<Index> key, Stream stream) { return std::uint64_t(key[0]) + (Index(stream) << 32); }
 

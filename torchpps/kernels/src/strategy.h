@@ -6,14 +6,18 @@
 
 namespace kernels {
 
-// The numbers here and below are the constants of emitters/strategy.py, explorers.py and cma.py.
+// The constants in this file are those of emitters/strategy.py and cma.py.
 template <class T> T earned_slots(T success, T explorer_share, T differential_share, Index archived,
                                   Index children, Index objectives) {
-  T stalled = at_least((explorer_share - T(0.2)) * T(1 / (0.5 - 0.2)), T(0));
+  constexpr double kLeastShare = 0.1, kStalledShare = 0.05, kFrontlessShare = 0.3, kMostShare = 0.4;
+  constexpr double kMostFrontlessShare = 0.8, kSingleObjectiveShare = 0.6, kLeastSamples = 6;
+  T excess = explorer_share - T(kLeastExplorerShare);
+  T stalled = at_least(excess * T(1 / (kMostExplorerShare - kLeastExplorerShare)), T(0));
   T frontless = at_least(1 - T(archived) * T(1.0 / children), T(0));
-  T least = objectives == 1 && archived ? T(0.6) : T(0.1) + stalled * (T(0.05) + T(0.3) * frontless);
-  T share = clip(success, least, T(0.4) + T(0.8 - 0.4) * frontless);
-  return at_least(share * T(children) * (1 - differential_share), T(6));
+  T least = T(kLeastShare) + stalled * (T(kStalledShare) + T(kFrontlessShare) * frontless);
+  if (objectives == 1 && archived) least = kSingleObjectiveShare;
+  T share = clip(success, least, T(kMostShare) + T(kMostFrontlessShare - kMostShare) * frontless);
+  return at_least(share * T(children) * (1 - differential_share), T(kLeastSamples));
 }
 
 template <class T>
@@ -63,6 +67,7 @@ template <class T> struct Moments {
 template <class T>
 T lagrangian(Run& run, Row<T> value, T spread, Rows<T> g, const T* share, Rows<T> multipliers,
              View<bool, 1> is_equality, Rows<T> following) {
+  constexpr T kMostScale = 2, kMultiplierRate = 0.1;
   Index count = value.size();
   Row<T> plain = run.row<T>(count);
   for (Index i = 0; i < count; ++i) {
@@ -70,7 +75,7 @@ T lagrangian(Run& run, Row<T> value, T spread, Rows<T> g, const T* share, Rows<T
     for (Index c = 0; c < g.size(); ++c) sum += multipliers[c][0] * g[c][i];
     plain[i] = value[i] + sum;
   }
-  T scale = spread == spread ? at_most(Moments<T>(plain, share).spread, 2 * spread) : spread;
+  T scale = spread == spread ? at_most(Moments<T>(plain, share).spread, kMostScale * spread) : spread;
   double* terms = run.filled<double>(count, 0);
   for (Index c = 0; c < g.size(); ++c) {
     T width = Moments<T>(g[c], share).spread, multiplier = multipliers[c][0];
@@ -82,7 +87,7 @@ T lagrangian(Run& run, Row<T> value, T spread, Rows<T> g, const T* share, Rows<T
       terms[i] += active * (multiplier + T(0.5) * stiffness * active);
     }
     T violating = 2 * ordered_sum<T>(count, [&](Index i) { return (g[c][i] > 0) * share[i]; }) - 1;
-    T next = multiplier + T(0.1) * unit * violating;
+    T next = multiplier + kMultiplierRate * unit * violating;
     following[c][0] = is_equality[c] || next > 0 ? clip(next, -largest<T>, largest<T>) : 0;
   }
   for (Index i = 0; i < count; ++i) value[i] += T(terms[i]);
@@ -98,6 +103,7 @@ void adapt_strategy(
     Rows<T> new_step, Rows<T> new_factor, Rows<T> new_path, Rows<T> new_multipliers, Rows<T> new_records,
     Rows<T> new_idle, Row<T> new_success, Rows<T> moments) {
   constexpr Index kLeastSamples = 4;
+  constexpr double kSuccessDecay = 0.9, kBoundPenalty = 0.5;
   Index slots = z.size(), n = z.size(1), objectives = weights.size(), valid = 0;
   require(first + slots <= owner.size()), recombinations.expect(slots + 1, slots);
   Index count = std::count(owner.data + first, owner.data + first + slots, number);
@@ -109,7 +115,8 @@ void adapt_strategy(
     return;
   }
   T part = ordered_sum<T>(gain.size(), [&](Index i) { return gain[i] * (owner[i] == number); });
-  if (T total = total_of(gain); total > 0) new_success[0] = T(0.9) * success[0] + T(1 - 0.9) * (part / total);
+  if (T total = total_of(gain); total > 0)
+    new_success[0] = T(kSuccessDecay) * success[0] + T(1 - kSuccessDecay) * (part / total);
 
   auto is_sample = [&](Index i) { return owner[first + i] == number; };
   auto is_valid = [&](Index i) { return is_sample(i) && values[objectives + 1][first + i] < infinity<T>; };
@@ -125,7 +132,7 @@ void adapt_strategy(
   auto [level, spread] = Moments<T>(merit, share);
   T scale = g.size() ? lagrangian(run, merit, spread, g, share, multipliers, is_equality[0], new_multipliers) : spread;
   for (Index i = 0; i < slots; ++i) {
-    T with_bounds = merit[i] + T(0.5) * scale * outside[i];
+    T with_bounds = merit[i] + T(kBoundPenalty) * scale * outside[i];
     merit[i] = !is_sample(i) ? infinity<T> : share[i] && with_bounds < largest<T> ? with_bounds : largest<T>;
   }
 

@@ -61,11 +61,12 @@ void credit_offspring(Run& run, Rows<T> offsets, Row<T> penalty, Shared<T, 2> in
     is_promising[c] = (value(size + c, home[c]) < old[home[c]] * T(1 + slack)) | (penalty[home[c]] > 0);
 }
 
-// Updates the last two, which are as in `Pushed`.
+// Updates `epsilon` and the generations that are `left` of the pull, as push_stage.py does.
 template <class T> void push_or_pull(T age, Index generations, T improvement, T largest_violation, T& epsilon, T& left) {
   constexpr T kShortestPull = 100, kPullPerPush = 4, kLongestPull = 1500, kSettled = 1e-3;
-  if (left < 0 && (improvement * age < kSettled || age > T(std::min(0.5 * generations, 800.0)))) {
-    T length = std::min(kShortestPull + kPullPerPush * age, T(0.85 * generations) - age);
+  constexpr double kLatestSwitch = 0.5, kLatestEnd = 0.85, kLongestPush = 800;
+  if (left < 0 && (improvement * age < kSettled || age > T(std::min(kLatestSwitch * generations, kLongestPush)))) {
+    T length = std::min(kShortestPull + kPullPerPush * age, T(kLatestEnd * generations) - age);
     epsilon = largest_violation, left = clip(std::nearbyint(length), T(1), kLongestPull);
   } else if (left > 0) {
     T ratio = (left - 1) / left, cube = ratio * ratio * ratio;
@@ -95,12 +96,13 @@ void select_subpopulations(
   bool has_front = archived[0] >= std::min(archive.size(1), kLeastFront);
 
   auto select = [&](Rows<T> held, T allowed, T* known_best, Row<Index> winners, T* merit, Row<T> gained, bool* promising) {
-    Rows<T> offsets = joined(run, held, children, 0, objectives), of_children = run.rows<T>(objectives, size);
+    Rows<T> offsets = joined(run, held, children, 0, objectives);
     Row<T> penalty{joined(run, held, children, objectives + 1, 1)[0]};
     normalize(run, held, penalty, allowed, worst, known_best, offsets);
     Row<Index> home = objectives > 1 ? run.row<Index>(size) : own;
     if (objectives > 1) {
-      of_children.data = offsets.data + size, of_children.strides = offsets.strides;
+      const Index sizes[] = {objectives, size};
+      Rows<T> of_children{{offsets.data + size, sizes, offsets.strides}};
       weight_towards(run, of_children, axis, cut, child, weight, depth, home);
       T* distance = run.filled<T>(2 * size, 0);
       for (Index k = 0; k < objectives; ++k)

@@ -75,22 +75,19 @@ def _bred(search: Search, own: Breeding, parents: Parents) -> tuple[Tensor, ...]
     operator = operator.masked_fill(corrects, operators.STAY)
     in_pushed = estimate.in_pushed.where(from_centre, picks[:, Decision.SOURCE] == PUSHED)
     ignores = in_pushed & (memory.pushed.pull_left != 0)
-    enforces = corrects | (
-        ~ignores & ((picks[:, Decision.PROJECTS] == 1) | descends & layout.projects)
-    )
+    projects = (picks[:, Decision.PROJECTS] == 1) | (descends & layout.projects)
+    enforces = corrects | (projects & ~ignores)
 
-    draws, limits = (
-        (u_vary, streams.key(Stream.CROSSOVER, context)),
-        (search.box, context.is_integer),
-    )
     x = operators.vary(
         parents.points.x,
         chosen,
         operator,
         picks[:, Decision.IN_LOGS],
         layout.operator_traits,
-        *draws,
-        *limits,
+        u_vary,
+        streams.key(Stream.CROSSOVER, context),
+        search.box,
+        context.is_integer,
     )
     goals = torch.stack([base, operator, enforces], 1)
     return x, goals, chosen, picks, place, in_pushed, parents.points.penalty.gather(1, base)
@@ -117,12 +114,8 @@ def _decide(own: Breeding, u: Tensor, u_explore: Tensor, u_start: Tensor) -> tup
 
 @fused(adapting.learn_from_children)
 def tell(search: Search, own: Breeding, told: Told) -> Breeding:
-    layout, children, picks, gain = (
-        search.layout,
-        told.children,
-        told.note.picks,
-        told.outcome.gain,
-    )
+    layout, children = search.layout, told.children
+    picks, gain = told.note.picks, told.outcome.gain
     is_own, explores, exploring = told.is_own, picks[:, Decision.SOURCE] == EXPLORING, own.explorers
     if layout.explores:
         exploring = explorers.after(exploring, children, is_own & explores, gain, search.context)
@@ -138,17 +131,15 @@ def _next_tries(search: Search, own: Breeding, told: Told) -> Tensor:
     """
     size, origins, penalty = search.context.children, told.note, told.children.penalty
     (u,) = streams.uniforms(Stream.CORRECTION, search.context, [size])
-    starts = (
-        u < 2 * own.credit.shares[:, Decision.CORRECTS, 1:2]
-    ) & ~search.memory.probes.estimate.has_no_model
+    odds = 2 * own.credit.shares[:, Decision.CORRECTS, 1:2]
+    starts = (u < odds) & ~search.memory.probes.estimate.has_no_model
     starts = starts & (~origins.in_pushed | (origins.picks[:, Decision.PROJECTS] == 1))
     goes_on = penalty < _CORRECTION_PROGRESS * origins.base_penalty
     goes_on = (goes_on & (own.tries < _MOST_CORRECTIONS)).where(own.tries > 0, starts)
     # Of the other emitters' slots only a few may be held for corrections, or they would starve.
-    is_late = (
-        torch.arange(size, device=u.device) >= search.layout.strategy_slots.stop - _HELD_FOR_OTHERS
-    )
-    is_wanted = told.outcome.is_promising & (told.is_own | is_late)
+    first_held = search.layout.strategy_slots.stop - _HELD_FOR_OTHERS
+    may_hold = told.is_own | (torch.arange(size, device=u.device) >= first_held)
+    is_wanted = told.outcome.is_promising & may_hold
     return (own.tries + 1) * (goes_on & is_wanted & (penalty > 0) & (penalty < torch.inf))
 
 

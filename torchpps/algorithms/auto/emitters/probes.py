@@ -55,10 +55,9 @@ def tell(search: Search, own: Linearization, told: Told) -> Linearization:
             estimate = jacobian.with_gradients(begun, told.children, context.gradients[:, 0])
         if not search.phase.jacobian.ends:
             return Linearization(estimate, own.models)
-        kept = models.with_newest(own.models, _model(estimate, context), estimate.has_no_model)
-        return Linearization(
-            estimate._replace(has_no_model=torch.zeros_like(estimate.has_no_model)), kept
-        )
+        newest, has_no_model = _model(estimate, context), estimate.has_no_model
+        kept = models.with_newest(own.models, newest, has_no_model, search.layout.task)
+        return Linearization(estimate._replace(has_no_model=torch.zeros_like(has_no_model)), kept)
 
     return updated_where(begun.is_on, measured, Linearization(begun, own.models))
 
@@ -73,10 +72,8 @@ def _share_of_estimates(search: Search) -> Tensor | int:
     if search.layout.schedule.uses_autograd:
         return 1
     gains = search.memory.breeding.credit.gains
-    by_operator, descends = (
-        gains[:, Decision.OPERATOR],
-        Traits(*search.layout.operator_traits.T).descends,
-    )
+    by_operator = gains[:, Decision.OPERATOR]
+    descends = Traits(*search.layout.operator_traits.T).descends
     by_models = (by_operator * descends).sum(1, keepdim=True) + gains[:, Decision.CORRECTS, 1:2]
     share = _SHARE_PER_GAIN * by_models / (by_operator.sum(1, keepdim=True) + 1e-9)
     share = share.clamp(_LEAST_SHARE, 1).masked_fill(search.archive_size == 0, 1)
@@ -94,9 +91,8 @@ def _begun(
         end = points.f.argmin(2).gather(1, objective)
         return end.where(u_end < _AT_AN_END, random.below(u_place, count))
 
-    in_pushed = (
-        u_source < bred.credit.shares[:, Decision.SOURCE, PUSHED, None]
-    ) & ~estimate.has_no_model
+    in_pushed = u_source < bred.credit.shares[:, Decision.SOURCE, PUSHED, None]
+    in_pushed = in_pushed & ~estimate.has_no_model
     centre = parents.archived + place_in(search.archive, search.archive_size)
     centre = centre.where(
         search.archive_size > 0, search.population.penalty.argmin(1, keepdim=True)
@@ -107,10 +103,8 @@ def _begun(
         shown = clipping.shown_by(estimate.clipped, bred.last) * (bred.tries > 0)
         most, child = shown.max(1, keepdim=True)
         is_outside = (most > 0) & (u_outside < _AT_A_VIOLATION)
-        centre, in_pushed = (
-            (parents.last + child).where(is_outside, centre),
-            in_pushed & ~is_outside,
-        )
+        centre = (parents.last + child).where(is_outside, centre)
+        in_pushed = in_pushed & ~is_outside
     first = torch.zeros_like(estimate.next_variable)
     return estimate._replace(
         centre=take(parents.points, centre), in_pushed=in_pushed, next_variable=first

@@ -29,12 +29,13 @@ def init(members: Points, context: Context[Layout]) -> Repeats:
 
 def ask(search: Search, own: Repeats, parents: Parents) -> Proposal:
     count, context = search.layout.repeats, search.context
-    return Proposal(search.population.x[:, noise.due(count, context)], context.children - count)
+    x = search.population.x[:, noise.due(count, context)]
+    return Proposal(x, context.children - count, note=search.population)
 
 
 def tell(search: Search, own: Repeats, told: Told) -> Repeats:
-    before, context = search.population, search.context
-    after = noise.refreshed(before, told.children, context)
+    """The note holds the members as they were before the scheduler gave them their new values."""
+    before, after, context = told.note, search.population, search.context
     record = own.record and regression_step.recorded(own.record, told.children, context)
     return Repeats(noise.averaged(own.averages, before, after, context), record)
 

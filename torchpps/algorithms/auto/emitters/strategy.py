@@ -43,10 +43,8 @@ def ask(search: Search, own: Sampler, parents: Parents) -> Proposal:
 @fused(adapting.sample_strategy)
 def _sampled(search: Search, own: Sampler) -> tuple[Tensor, ...]:
     """The claim, the points and the fields of their `Samples`. All are 0 while it is paused."""
-    context, slots = (
-        search.context,
-        search.layout.strategy_slots.stop - search.layout.strategy_slots.start,
-    )
+    context, offered = search.context, search.layout.strategy_slots
+    slots = offered.stop - offered.start
     (u,) = streams.uniforms(Stream.SAMPLES, context, [slots * search.layout.task.variables])
     x, samples = cma.sample(own.strategy, u.view(len(u), slots, -1), search.box)
     if search.layout.task.has_integers:
